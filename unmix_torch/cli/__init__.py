@@ -1,0 +1,1 @@
+"""The `unmix` command: the only part that knows Hydra, prints or exits."""

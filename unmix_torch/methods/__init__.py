@@ -1,0 +1,1 @@
+"""One module a method: each turns a capture into a result."""

@@ -1,0 +1,149 @@
+"""The shape of the laser pulse as the detector sees it.
+
+Times are offsets from the pulse's peak: seconds in an `Instrument`, ticks after `in_ticks`.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from unmix_torch.errors import InputError, check_number
+
+TICK_VARIANCE = 1 / 12  # of the rounding to a tick
+
+
+@dataclass(frozen=True)
+class GaussianPulse:
+    """A Gaussian of standard deviation `sigma`."""
+
+    sigma: float
+
+    def __post_init__(self) -> None:
+        check_number("instrument.pulse_sigma", self.sigma, exclusive=True)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The offsets between which practically all photons arrive."""
+        return -4 * self.sigma, 4 * self.sigma
+
+    @property
+    def information(self) -> float:
+        """Fisher information of one photon about the delay."""
+        return self.sigma**-2
+
+    def density(self, offset: Tensor) -> Tensor:
+        """Probability per unit of time."""
+        # Far offsets are capped, as exp is slow where it underflows.
+        exponent = (offset * offset).clamp(max=100 * self.sigma**2) * (-0.5 / self.sigma**2)
+        return exponent.exp() * (1 / (self.sigma * math.sqrt(2 * math.pi)))
+
+    def score(self, offset: Tensor) -> Tensor:
+        """Derivative of a photon's log-likelihood by the delay."""
+        return offset * self.information
+
+    def share(self, width: float) -> float:
+        """The largest share of the photons that an interval of `width` holds."""
+        return math.erf(width / (2 * math.sqrt(2) * self.sigma))
+
+    def sample(self, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+        """Draw `count` offsets."""
+        return rng.normal(0, self.sigma, count)
+
+    def in_ticks(self, bin_width: float) -> "GaussianPulse":
+        """The pulse in ticks, widened by the rounding to a tick."""
+        return GaussianPulse(math.sqrt((self.sigma / bin_width) ** 2 + TICK_VARIANCE))
+
+
+class MeasuredPulse:
+    """A pulse given as a histogram. It has the methods of `GaussianPulse`.
+
+    Args:
+        samples: (bins,) counts, with any flat floor already subtracted.
+        spacing: time from one sample to the next.
+        zero: the (fractional) index that stands for no delay; by default the peak.
+    """
+
+    def __init__(self, samples: ArrayLike, spacing: float, zero: float | None = None) -> None:
+        values = np.asarray(samples, dtype=np.float64)
+        check_number("the spacing of instrument.pulse_shape", spacing, exclusive=True)
+        if values.ndim != 1 or not np.isfinite(values).all() or (values < 0).any() or not values.any():
+            raise InputError("instrument.pulse_shape must be one row of finite, non-negative counts, not all zero.")
+        self.samples = values / values.sum()
+        self.spacing = spacing
+        self.zero = self._peak() if zero is None else zero
+
+    @cached_property
+    def sigma(self) -> float:
+        """Half the shortest interval with 68% of the photons: a Gaussian's sigma, and blind to a long tail."""
+        starts = np.linspace(0.001, 0.316, 200)
+        return float((self._quantile(starts + 0.6827) - self._quantile(starts)).min() / 2 * self.spacing)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        first, last = (self._quantile(np.array([0.001, 0.99])) - self.zero) * self.spacing
+        return float(first - self.sigma / 2), float(last + self.sigma / 2)
+
+    @cached_property
+    def information(self) -> float:
+        return float((np.pad(self.samples, 1) * self._scores**2).sum())
+
+    def density(self, offset: Tensor) -> Tensor:
+        return self._look_up(np.pad(self.samples, 1) / self.spacing, offset)
+
+    def score(self, offset: Tensor) -> Tensor:
+        return self._look_up(self._scores, offset)
+
+    def share(self, width: float) -> float:
+        edges, below = self._distribution
+        return float((np.interp(edges + width / self.spacing, edges, below) - below).max())
+
+    def sample(self, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+        return (self._quantile(rng.random(count)) - self.zero) * self.spacing
+
+    def in_ticks(self, bin_width: float) -> "MeasuredPulse":
+        """The pulse in ticks. A measurement by the same timer already holds the rounding to a tick."""
+        from scipy.ndimage import gaussian_filter1d
+
+        spacing = self.spacing / bin_width
+        blur = math.sqrt(max(1 / spacing**2 - 1, 0) * TICK_VARIANCE)  # in samples
+        margin = math.ceil(4 * blur)
+        samples = gaussian_filter1d(np.pad(self.samples, margin), blur) if blur > 0.1 else np.pad(self.samples, margin)
+        return MeasuredPulse(samples, spacing, self.zero + margin)
+
+    @cached_property
+    def _distribution(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        return np.arange(len(self.samples) + 1) - 0.5, np.concatenate([[0], self.samples.cumsum()])
+
+    def _quantile(self, share: NDArray[np.float64]) -> NDArray[np.float64]:
+        edges, below = self._distribution
+        return np.interp(share, below, edges)
+
+    @cached_property
+    def _smooth(self) -> NDArray[np.float64]:
+        """The samples, with a zero at each end, and without the counting noise that a derivative would amplify."""
+        from scipy.ndimage import gaussian_filter1d
+
+        return gaussian_filter1d(np.pad(self.samples, 1), 0.2 * self.sigma / self.spacing, mode="constant")
+
+    @cached_property
+    def _scores(self) -> NDArray[np.float64]:
+        return -np.gradient(np.log(self._smooth + 1e-3 * self._smooth.max()), self.spacing)
+
+    def _peak(self) -> float:
+        top = int(self._smooth.argmax())
+        before, peak, after = self._smooth[top - 1 : top + 2]
+        return float(top - 1 + 0.5 * (before - after) / min(before - 2 * peak + after, -1e-30))
+
+    def _look_up(self, padded: NDArray[np.float64], offset: Tensor) -> Tensor:
+        table = torch.as_tensor(padded, dtype=offset.dtype, device=offset.device)
+        position = (offset / self.spacing + (self.zero + 1)).clamp(0, len(table) - 1)
+        left = position.long().clamp(max=len(table) - 2)
+        return torch.lerp(table[left], table[left + 1], position - left)
+
+
+Pulse = GaussianPulse | MeasuredPulse

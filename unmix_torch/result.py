@@ -1,0 +1,53 @@
+"""The images that a method returns."""
+
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Images are (H, W).
+
+    Attributes:
+        depth: metres, finite everywhere; of the strongest return.
+        signal: mean signal photons.
+        reflectivity: `signal` divided by the instrument's pulses and gain.
+        valid: true where the depth rests on photons, not on inpainting.
+        depth_std: metres, where the method gives it.
+        layer_depth: (surfaces, H, W) metres, nearest first, NaN where there is none; with several surfaces only.
+        layer_signal: (surfaces, H, W) mean signal photons of each layer.
+        instrument: the values used, as in `Instrument.summary`.
+        estimated: which of them were estimated.
+        method: the method's `name` and its parameters.
+        seconds: from photons in memory to the result.
+    """
+
+    depth: Tensor
+    signal: Tensor
+    reflectivity: Tensor
+    valid: Tensor
+    depth_std: Tensor | None = None
+    layer_depth: Tensor | None = None
+    layer_signal: Tensor | None = None
+    instrument: dict[str, Any] = field(default_factory=dict)
+    estimated: tuple[str, ...] = ()
+    method: dict[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0
+
+    def images(self) -> dict[str, Tensor]:
+        """The images that this result has, by name."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def cpu(self) -> "Result":
+        """The result on the CPU, cut from the autograd graph."""
+        moved: dict[str, Any] = {name: image.detach().cpu() for name, image in self.images().items()}
+        return replace(self, **moved)
+
+    def save(self, folder: str | PathLike[str], **options: Any) -> None:
+        """Write `result.npz`, `run.json` and `overview.png`. The options are those of `io.results.save_result`."""
+        from unmix_torch.io.results import save_result
+
+        save_result(self, folder, **options)
