@@ -1,0 +1,184 @@
+"""Pictures of results, captures, sweeps and tuning runs. No pyplot, so they need no screen and keep no state."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from torch import Tensor
+
+from unmix_torch.capture import Capture, Truth
+from unmix_torch.result import Result
+
+PANEL_INCHES = 4.0
+OUTLIER_PERCENT = 0.5
+HISTOGRAM_BINS = 1000
+BLANK = "white"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """An (H, W) image, blank where it is NaN, with the label and the `limits` of its colour bar."""
+
+    title: str
+    image: NDArray
+    unit: str
+    colours: str
+    limits: tuple[float, float]
+
+
+def colour_limits(*images: NDArray, from_zero: bool = False) -> tuple[float, float]:
+    """Limits that a few outliers do not move, and that differ even for a flat or an empty image."""
+    values = np.concatenate([image[np.isfinite(image)] for image in images])
+    if not len(values):
+        return 0.0, 1.0
+    low, high = (float(limit) for limit in np.percentile(values, [OUTLIER_PERCENT, 100 - OUTLIER_PERCENT]))
+    if from_zero:
+        return 0.0, high or float(values.max()) or 1.0
+    margin = max(1e-5 * abs(high), 1e-3)
+    return (low, high) if high - low > margin else (low - margin, high + margin)
+
+
+def overview(result: Result, truth: Truth | None = None) -> Figure:
+    """Depth, reflectivity and validity; then, where known, the uncertainty, the error and every layer."""
+    depth = _pixels(result.depth, result.valid)
+    limits = colour_limits(depth if truth is None else _pixels(truth.depth, truth.signal > 0))
+    scaled = (result.instrument.get("pulses") or 1) * result.instrument.get("gain", 1) != 1
+    unit = "signal photons / (pulses × gain)" if scaled else "signal photons a pixel"
+    panels = [
+        Panel("Depth (blank: not valid)", depth, "m", "turbo", limits),
+        _from_zero("Reflectivity", _pixels(result.reflectivity), unit, "gray"),
+        Panel(f"Valid: {result.valid.float().mean():.1%} of pixels", _pixels(result.valid), "", "flag", (0, 1)),
+    ]
+    if result.depth_std is not None:
+        panels.append(_from_zero("Depth standard deviation", _pixels(result.depth_std, result.valid), "m", "magma"))
+    if truth is not None:
+        error = np.abs(_pixels(result.depth) - _pixels(truth.depth))
+        panels.append(Panel("True depth", _pixels(truth.depth, truth.signal > 0), "m", "turbo", limits))
+        panels.append(_from_zero("Absolute depth error", error, "m", "magma"))
+    if result.layer_depth is not None:
+        for index, layer in enumerate(_pixels(result.layer_depth)):
+            panels.append(Panel(f"Layer {index + 1}: depth", layer, "m", "turbo", colour_limits(layer)))
+    if result.layer_signal is not None:
+        for index, layer in enumerate(_pixels(result.layer_signal)):
+            panels.append(_from_zero(f"Layer {index + 1}: signal", layer, "photons a pixel", "gray"))
+    columns = {3: 3, 4: 2, 7: 4, 8: 4}.get(len(panels), 3)
+    figure, axes = _grid(len(panels), columns, depth.shape[0] / depth.shape[1])
+    for ax, panel in zip(axes, panels, strict=True):
+        _show(ax, panel)
+    return figure
+
+
+def inspection(capture: Capture) -> Figure:
+    """The count image, the time histogram of all pixels, and the background where it is a map."""
+    background = capture.instrument.background
+    panels = [_from_zero("Counts (blank: masked)", _pixels(capture.counts, capture.live), "photons", "viridis")]
+    if isinstance(background, Tensor):
+        panels.append(_from_zero("Background", _pixels(background, capture.live), "photons a pixel", "viridis"))
+    figure, axes = _grid(len(panels) + 1, len(panels) + 1, max(capture.shape[0] / capture.shape[1], 0.75))
+    for ax, panel in zip(axes, panels, strict=False):
+        _show(ax, panel)
+    _show_histogram(axes[-1], capture)
+    return figure
+
+
+def tuning_progress(history: Sequence[Mapping[str, float]]) -> Figure:
+    """The loss and each weight, step by step."""
+    figure, (left, right) = _grid(2, 2, 0.75)
+    left.plot([step["loss"] for step in history], marker=".")
+    left.set(xlabel="step", ylabel="loss")
+    for name in dict.fromkeys(name for step in history for name in step if name != "loss"):
+        right.plot([step.get(name, math.nan) for step in history], marker=".", label=_literal(name))
+    right.set(xlabel="step", ylabel="weight", yscale="log")
+    if right.lines:
+        right.legend()
+    return figure
+
+
+def sweep(rows: Sequence[Mapping[str, Any]], keys: Sequence[str], metrics: Sequence[str]) -> Figure:
+    """Each of `metrics` against each of `keys`, a dot a job, with a line through the lowest of each value."""
+    figure, axes = _grid(len(keys) * len(metrics), len(keys), 0.7)
+    for ax, (metric, key) in zip(axes, ((metric, key) for metric in metrics for key in keys), strict=True):
+        jobs = [row for row in rows if row.get(metric) is not None]
+        values = list(dict.fromkeys(row.get(key) for row in jobs))
+        if all(isinstance(value, int | float) for value in values):
+            values.sort(key=float)  # type: ignore[arg-type]
+        ax.plot([values.index(row.get(key)) for row in jobs], [row[metric] for row in jobs], "o", alpha=0.5)
+        ax.plot([min(row[metric] for row in jobs if row.get(key) == value) for value in values], label="lowest")
+        labels = [_literal(str(value)[-24:]) for value in values]
+        ax.set_xticks(range(len(values)), labels, rotation=30 if len("".join(labels)) > 36 else 0)
+        ax.set(xlabel=_literal(key), ylabel=metric + " (m)" * (metric == "depth_rmse"))
+        scores = [row[metric] for row in jobs]
+        if scores and 0 < 20 * min(scores) < max(scores):
+            ax.set_yscale("log")
+    axes[0].legend()
+    return figure
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would read what stands between two dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _pixels(image: Tensor, shown: Tensor | None = None) -> NDArray:
+    values = image.detach().cpu().double().numpy()
+    return values if shown is None else np.where(shown.cpu().numpy(), values, np.nan)
+
+
+def _from_zero(title: str, image: NDArray, unit: str, colours: str) -> Panel:
+    return Panel(title, image, unit, colours, colour_limits(image, from_zero=True))
+
+
+def _grid(count: int, columns: int, aspect: float) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / columns)
+    height = PANEL_INCHES * min(max(aspect, 0.4), 1.5) + 0.6
+    figure = Figure(figsize=(columns * (PANEL_INCHES + 1.3), rows * height), dpi=100, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _show(ax: Axes, panel: Panel) -> None:
+    flags = panel.colours == "flag"
+    colours = ListedColormap(["0.15", "#8fd18f"]) if flags else colormaps[panel.colours].with_extremes(bad=BLANK)
+    height, width = panel.image.shape
+    drawn = ax.imshow(
+        panel.image,
+        cmap=colours,
+        vmin=panel.limits[0],
+        vmax=panel.limits[1],
+        interpolation="nearest",
+        aspect="equal" if 0.1 < height / width < 10 else "auto",  # a line scan would be a hairline
+    )
+    ax.set_title(panel.title)
+    bar = ax.inset_axes((1.03, 0, 0.04, 1))
+    ax.figure.colorbar(drawn, cax=bar, label=panel.unit)
+    if flags:
+        bar.set_yticks([0.25, 0.75], ["no", "yes"])
+    else:
+        bar.ticklabel_format(useOffset=False)
+
+
+def _show_histogram(ax: Axes, capture: Capture) -> None:
+    ax.set(title="Arrival times, all pixels", xlabel="time (ns)")
+    if not len(capture.ticks):
+        return
+    span = int(capture.ticks.max()) + 1 if capture.instrument.gate is None else capture.span
+    width = math.ceil(span / HISTOGRAM_BINS)  # whole ticks, or the bins make a comb
+    bins = math.ceil(span / width)
+    counts = sum(torch.bincount(part // width, minlength=bins).cpu().numpy() for part in capture.ticks.split(1 << 22))
+    edges = np.minimum(np.arange(bins + 1) * width, span)
+    nanoseconds = capture.instrument.bin_width * 1e9
+    ax.stairs(counts / np.diff(edges) / nanoseconds, (edges + capture.origin) * nanoseconds, baseline=None)
+    if capture.instrument.background is not None and capture.instrument.gate is not None:
+        level = float(capture.background[capture.live].sum()) / (span * nanoseconds)
+        if level > 0:
+            ax.axhline(level, color="C1", linestyle="--", label="background")
+            ax.legend()
+    ax.set(ylabel="photons / ns", yscale="log")
+    ax.ticklabel_format(axis="x", useOffset=False)
