@@ -1,1 +1,1 @@
-"""Losses, penalties and projected optimizers, on images."""
+"""Penalised-likelihood problems on images: losses, penalties, and the projected optimizers that minimise them."""

@@ -1,0 +1,89 @@
+"""The two penalised maximum-likelihood problems, in units that carry over between instruments."""
+
+import torch
+from torch import Tensor, nn
+
+from unmix_torch.capture import Capture
+from unmix_torch.errors import InputError
+from unmix_torch.optim.filters import box_sum, fill_from_nearest
+from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss
+from unmix_torch.optim.penalties import JointVariation, TotalVariation
+from unmix_torch.optim.solver import minimise
+
+PENALTIES = {"tv": TotalVariation, "joint": JointVariation}
+
+
+def choose_penalty(name: str, value: str | nn.Module) -> nn.Module:
+    """The penalty for the parameter `name`: one of `PENALTIES`, or a module."""
+    if isinstance(value, str) and value in PENALTIES:
+        value = PENALTIES[value]()
+    if not isinstance(value, nn.Module):
+        raise InputError(f"method.{name} must be {', '.join(PENALTIES)} or a torch module, not {value!r}.")
+    if name != "depth_penalty" and hasattr(value, "guided"):
+        raise InputError(f"method.{name} has no guide image; a guided penalty such as joint is for depth_penalty.")
+    return value
+
+
+def fit_signal(
+    counts: Tensor,
+    exposure: Tensor | float,
+    background: Tensor | float,
+    beta: float | Tensor,
+    penalty: nn.Module,
+    start: Tensor | None = None,
+) -> Tensor:
+    """(H, W) signal photons a pixel, from `counts` with the mean `exposure * signal + background`."""
+    counts = counts.float()
+    with torch.no_grad():
+        exposures = box_sum(torch.as_tensor(exposure, device=counts.device).expand_as(counts).float(), 1) + 1e-6
+        if start is None:
+            start = box_sum(counts - background, 1) / exposures
+        # Newton's steps on a logarithm only double a value that starts too low.
+        start = start.clamp(min=0.2 * box_sum(counts, 1) / exposures)
+    return minimise(PoissonLoss(counts, exposure, background), penalty, beta, start, lower=0)
+
+
+def fit_time(
+    capture: Capture,
+    centre: Tensor,
+    photons: Tensor,
+    beta: float | Tensor,
+    penalty: nn.Module,
+    guide: Tensor | None = None,
+) -> Tensor:
+    """(H, W) ticks within the gate. The problem is posed in pulse widths.
+
+    The loss is the pulse's negative log-likelihood to second order about its minimum, which is exact for a Gaussian.
+
+    Args:
+        centre: (H, W) ticks, the maximum-likelihood time of each pixel's photons.
+        photons: (H, W), how many those are. A pixel with none is inpainted.
+        guide: (H, W) reflectivity, for a penalty that asks for it.
+    """
+    known, pulse, span = photons > 0, capture.pulse, capture.span
+    if not known.any():
+        return torch.full(capture.shape, (span - 1) / 2, device=capture.device)
+    centre = fill_from_nearest(centre.float(), known)
+    if capture.instrument.cyclic:
+        centre = unwrap(centre, span)
+    middle = centre.detach().mean()
+    offsets = (centre - middle) / pulse.sigma
+    if hasattr(penalty, "guided"):
+        penalty = penalty.guided(torch.ones_like(offsets) if guide is None else guide)  # type: ignore[operator]
+    loss = QuadraticLoss(offsets, photons * (pulse.information * pulse.sigma**2))
+    return into_gate(capture, minimise(loss, penalty, beta, offsets) * pulse.sigma + middle)
+
+
+def unwrap(time: Tensor, span: int, sectors: int = 64) -> Tensor:
+    """Cut cyclic ticks where they are rarest, so that a surface across the period's end is continuous."""
+    sector = (time.detach().flatten() * (sectors / span)).floor().long() % sectors
+    crowd = torch.bincount(sector, minlength=sectors)
+    cut = (crowd + crowd.roll(1)).argmin() * (span / sectors)
+    return (time - cut) % span + cut
+
+
+def into_gate(capture: Capture, time: Tensor) -> Tensor:
+    """Wrap ticks into a cyclic gate, or clamp them into another."""
+    if capture.instrument.cyclic:
+        return (time + 0.5) % capture.span - 0.5
+    return time.clamp(-0.5, capture.span - 0.5)

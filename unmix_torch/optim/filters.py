@@ -1,0 +1,26 @@
+"""Small filters on (H, W) images."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def box_sum(image: Tensor, radius: int) -> Tensor:
+    """The sum over the square of `radius` around each pixel of an (..., H, W) image, as far as it is in the image."""
+    for dim, margins in ((-1, (radius, radius)), (-2, (0, 0, radius, radius))):
+        padded, size = functional.pad(image, margins), image.shape[dim]
+        image = padded.narrow(dim, 0, size).clone()
+        for shift in range(1, 2 * radius + 1):
+            image += padded.narrow(dim, shift, size)
+    return image
+
+
+def fill_from_nearest(image: Tensor, known: Tensor) -> Tensor:
+    """Give each pixel that is not `known` the value of the nearest one that is."""
+    from scipy.ndimage import distance_transform_edt
+
+    if known.all() or not known.any():
+        return image
+    nearest = distance_transform_edt(~known.cpu().numpy(), return_distances=False, return_indices=True)
+    rows, cols = torch.from_numpy(nearest).to(image.device)
+    return image[rows, cols]

@@ -1,0 +1,41 @@
+"""Negative log-likelihoods. Each maps an (H, W) image to the (H, W) loss of its pixels, less a constant."""
+
+import torch
+from torch import Tensor, nn
+
+TINY = 1e-6  # photons; keeps the logarithm finite at zero background
+
+
+class PoissonLoss(nn.Module):
+    """Of `counts` that are Poisson with the mean `exposure * image + background`."""
+
+    def __init__(self, counts: Tensor, exposure: Tensor | float, background: Tensor | float) -> None:
+        super().__init__()
+        self.counts, self.exposure, self.background = counts, exposure, background
+
+    def forward(self, image: Tensor) -> Tensor:
+        signal = self.exposure * image
+        return signal - self.counts * torch.log(signal + (self.background + TINY))
+
+
+class BinomialLoss(nn.Module):
+    """Of `counts` detections in `pulses` pulses, at most one a pulse. The image and `background` are photons a pixel."""
+
+    def __init__(self, counts: Tensor, pulses: int, background: Tensor | float) -> None:
+        super().__init__()
+        self.counts, self.pulses, self.background = counts, pulses, background
+
+    def forward(self, image: Tensor) -> Tensor:
+        rate = (image + (self.background + TINY)) / self.pulses
+        return (self.pulses - self.counts) * rate - self.counts * torch.log(-torch.expm1(-rate))
+
+
+class QuadraticLoss(nn.Module):
+    """Of measurements `centre` with Gaussian errors of variance 1 / `weight`; zero weight leaves a pixel free."""
+
+    def __init__(self, centre: Tensor, weight: Tensor | float) -> None:
+        super().__init__()
+        self.centre, self.weight = centre, weight
+
+    def forward(self, image: Tensor) -> Tensor:
+        return 0.5 * self.weight * (image - self.centre).square()

@@ -1,0 +1,91 @@
+"""Minimises a penalised likelihood, and differentiates the minimiser."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unmix_torch.optim.schemes import Model, State, Step, gradient_of, scheme_for
+
+Loss = Callable[[Tensor], Tensor]
+BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
+
+
+def minimise(
+    loss: Loss,
+    penalty: nn.Module,
+    beta: float | Tensor,
+    start: Tensor,
+    *,
+    lower: float = -math.inf,
+    upper: float = math.inf,
+    tolerance: float = 4e-3,
+    rounds: int | None = None,
+) -> Tensor:
+    """Minimise `loss(x).sum() + beta * penalty(x)` over (H, W) images with `lower <= x <= upper`.
+
+    Each round takes the loss's gradient and curvature from autograd, and then makes projected steps on that model.
+    The result is differentiable in `beta` and in the tensors of the loss and the penalty, by the implicit function
+    theorem, so memory does not grow with the number of steps.
+
+    Args:
+        loss: convex, and a sum of terms that each depend on one pixel.
+        start: (H, W), best strictly within the bounds.
+        tolerance: stop when a round moves the image by less than this, in standard errors of a pixel (RMS).
+        rounds: the most rounds; by default what suits the penalty.
+    """
+    scheme = scheme_for(penalty, torch.as_tensor(beta).to(start))
+    with torch.no_grad():
+        model = _model(loss, start.detach().clamp(lower, upper), lower, upper)
+        state = scheme.start(model)
+        for round_ in range(rounds or scheme.rounds):
+            step = scheme.stepper(model, round_)
+            for _ in range(scheme.steps_a_round):
+                state = step(state)
+            moved = (state[0] - model.anchor).square().mean() * model.precision
+            model = _model(loss, state[0], lower, upper, model)
+            if round_ and moved < tolerance**2:  # the only wait for the device
+                break
+    if not torch.is_grad_enabled():
+        return state[0]
+    step = scheme.stepper(replace(model, gradient=gradient_of(loss, state[0])), round_ // 2)
+    return _FixedPoint.apply(step, state, max(round_ + 1, 10) * scheme.steps_a_round, *step(state))
+
+
+def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: Model | None = None) -> Model:
+    with torch.enable_grad():
+        point = image.detach().requires_grad_()
+        slope = gradient_of(loss, point)
+        bend = torch.autograd.grad(slope.sum(), point, allow_unused=True)[0] if slope.requires_grad else None
+    slope = slope.detach()
+    curvature = torch.zeros_like(image) if bend is None else bend.clamp(min=0)
+    if last is not None:
+        # Where a step has crossed a tighter bend than either end shows, Newton's method would swing.
+        moved = (image - last.anchor).abs() + 0.01 * last.precision.rsqrt()
+        secant = (slope - last.gradient).abs() / moved
+        curvature = torch.where(secant > 1.1 * torch.maximum(curvature, last.curvature), secant, curvature)
+    bounds = (None if math.isinf(bound) else image + BOUND_APPROACH * (bound - image) for bound in (lower, upper))
+    return Model(image, slope, curvature, *bounds)
+
+
+class _FixedPoint(torch.autograd.Function):
+    """Passes on the solution; turns its gradient into that of one more step, by iterating the adjoint of the step."""
+
+    @staticmethod
+    def forward(ctx: Any, step: Step, state: State, iterations: int, *stepped: Tensor) -> Tensor:
+        ctx.step, ctx.state, ctx.iterations = step, state, iterations
+        return state[0].clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.enable_grad():
+            state = tuple(part.detach().requires_grad_() for part in ctx.state)
+            stepped = ctx.step(state)
+        adjoint = (gradient, *(torch.zeros_like(part) for part in state[1:]))
+        for _ in range(ctx.iterations):
+            first, *rest = torch.autograd.grad(stepped, state, adjoint, retain_graph=True, materialize_grads=True)
+            adjoint = (first + gradient, *rest)
+        return None, None, None, *adjoint
