@@ -1,0 +1,86 @@
+"""The package's own capture file: an `.npz` of events, with all that is known about them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unmix_torch.capture import Capture, Truth
+from unmix_torch.errors import InputError
+from unmix_torch.io.atomic import PathName, atomic_path
+from unmix_torch.io.limits import check_limit
+from unmix_torch.io.recording import Recording, Request
+from unmix_torch.io.variables import Variables, from_variables
+from unmix_torch.pulse import GaussianPulse, MeasuredPulse
+
+VERSION_KEY = "format_version"
+FORMAT_VERSION = 1
+
+
+def save_capture(capture: Capture, path: PathName) -> None:
+    """Write an `.npz` that `load` reads back whole: photons, instrument, labels and truth."""
+    capture = capture.to("cpu")
+    counts = capture.counts.numpy()
+    row, col = np.indices(capture.shape, dtype=np.int32)
+    time_dtype = np.int32 if capture.origin < 1 << 30 else np.int64
+    arrays: dict[str, Any] = {
+        VERSION_KEY: FORMAT_VERSION,
+        "row": row.repeat(counts.ravel()),
+        "col": col.repeat(counts.ravel()),
+        "time": np.add(capture.ticks.numpy(), capture.origin, dtype=time_dtype),
+        "shape": capture.shape,
+        "is_signal": capture.is_signal,
+        "estimated": np.array(capture.estimated, dtype=str) if capture.estimated else None,
+        **vars(capture.instrument),
+    }
+    pulse = arrays.pop("pulse")
+    if isinstance(pulse, MeasuredPulse):
+        arrays |= {"pulse_shape": pulse.samples, "pulse_spacing": pulse.spacing, "pulse_zero": pulse.zero}
+    elif pulse is not None:
+        arrays["pulse_sigma"] = pulse.sigma
+    if capture.truth is not None:
+        arrays |= {f"truth_{name}": layers for name, layers in vars(capture.truth).items()}
+    known: dict[str, Any] = {
+        name: value.detach().numpy() if isinstance(value, Tensor) else value
+        for name, value in arrays.items()
+        if value is not None
+    }
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **known)
+
+
+def check_version(version: object, newest: int) -> None:
+    """Refuse a file of a later format."""
+    if version not in range(1, newest + 1):
+        raise InputError(f"It has format version {version}, and this release reads up to {newest}. Update unmix-torch.")
+
+
+def from_saved(variables: Variables, request: Request) -> Recording:
+    """Read the arrays that `save_capture` wrote."""
+    check_version(variables[VERSION_KEY].read().item(), FORMAT_VERSION)
+    events = {name: array for name, array in variables.items() if name in ("row", "col", "time", "shape")}
+    recording = from_variables(events or variables, request)
+    check_limit("photons", max(array.size for array in variables.values()))
+    saved = {
+        name: array.read() if array.shape else array.read().item()
+        for name, array in variables.items()
+        if name not in events
+    }
+    header = {name: saved[name] for name in ("bin_width", "period", "pulses", "gain", "time_offset") if name in saved}
+    for name in {"background", "mask"} & saved.keys():
+        header[name] = torch.from_numpy(saved[name].copy()) if variables[name].shape else saved[name]
+    if "gate" in saved:
+        header["gate"] = tuple(saved["gate"].tolist())
+    if "pulse_shape" in saved:
+        header["pulse"] = MeasuredPulse(saved["pulse_shape"], saved["pulse_spacing"], saved["pulse_zero"])
+    elif "pulse_sigma" in saved:
+        header["pulse"] = GaussianPulse(saved["pulse_sigma"])
+    labels, truth = saved.get("is_signal"), None
+    if labels is not None and (labels.shape != recording.time.shape or labels.dtype != bool):
+        raise InputError("is_signal must hold one boolean for every photon. Correct it, or leave it out.")
+    if "truth_layer_depth" in saved:
+        truth = Truth(torch.from_numpy(saved["truth_layer_depth"]), torch.from_numpy(saved["truth_layer_signal"]))
+    estimated = tuple(map(str, saved.get("estimated", ())))
+    return replace(recording, header=header, is_signal=labels, truth=truth, estimated=estimated)

@@ -1,0 +1,153 @@
+"""Photons given by their times: as columns, as a list for each pixel, or as a padded array."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from unmix_torch.errors import InputError, UnmixWarning
+from unmix_torch.io.limits import check_limit
+from unmix_torch.io.recording import Array, Recording, image_shape, real_array
+from unmix_torch.io.units import SECONDS
+
+COLUMN_NAMES = {
+    "row": "rows?|y",
+    "col": "cols?|columns?|x",
+    "time": "times?|t|ticks?|timestamps?|tof|toa",
+    "channel": "channel|chan|ch",
+}
+
+
+def parse_column_name(name: str) -> tuple[str, str] | None:
+    """The role and unit in a name such as `Time (ps)`, `t_ns` or `X`; None for any other column."""
+    words = " ".join(re.findall(r"[^\W_]+", name.casefold()))
+    for role, pattern in COLUMN_NAMES.items():
+        if match := re.fullmatch(rf"(?:pixel |arrival )?(?:{pattern})(?: (?:in )?(.+))?", words):
+            unit = match[1] or ""
+            if unit in SECONDS and role != "time":
+                return None
+            known = unit in SECONDS or re.fullmatch("|ticks?|bins?|px|pixels?|index|idx", unit)
+            return (role, unit) if known else None
+    return None
+
+
+def find_columns(names: Iterable[str]) -> dict[str, str] | None:
+    """The name that plays each role of `COLUMN_NAMES`, if row, col and time are all there."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        if parsed := parse_column_name(name):
+            found.setdefault(parsed[0], []).append(name)
+    if not {"row", "col", "time"} <= found.keys():
+        return None
+    for role, rivals in found.items():
+        exact = [name for name in rivals if name.strip().casefold() == role]
+        if len(rivals) > 1 and len(exact) != 1:
+            raise InputError(f"Each of {rivals} could be the column {role}. Keep one, or name it {role}.")
+        found[role] = exact or rivals
+    return {role: rivals[0] for role, rivals in found.items()}
+
+
+def time_unit_of(name: str) -> float | None:
+    """Seconds of the unit in the name of a time column; None for ticks."""
+    parsed = parse_column_name(name)
+    return SECONDS.get(parsed[1]) if parsed else None
+
+
+def from_columns(row: Any, col: Any, time: Any, shape: Any = None, *, maybe_from_one: bool = False) -> Recording:
+    """Read three (photons,) arrays.
+
+    Args:
+        shape: rows and columns; by default just enough for the photons.
+        maybe_from_one: whether the format leaves open that pixels count from 1.
+    """
+    row, col, time = (_vector(*column) for column in (("row", row), ("col", col), ("time", time)))
+    if not len(row) == len(col) == len(time):
+        raise InputError(
+            f"row, col and time have unequal lengths ({len(row):,}, {len(col):,}, {len(time):,}). "
+            "Give one of each for every photon."
+        )
+    check_limit("photons", len(time))
+    shape = None if shape is None else image_shape(shape)
+    if not len(time):
+        if shape is None:
+            raise InputError("It holds no photons. Check that the right file was exported.")
+        return Recording(np.zeros(0, np.int32), time, shape)
+    (top, bottom), (left, right) = _index_range("row", row), _index_range("col", col)
+    first = 0
+    if maybe_from_one and min(top, left) >= 1:
+        first = _first_index(top == left == 1, (bottom, right), shape, len(time))
+    height, width = shape or image_shape((bottom + 1 - first, right + 1 - first))
+    if bottom - first >= height or right - first >= width:
+        raise InputError(
+            f"A pixel lies outside the shape [{height},{width}]: rows reach {bottom} and columns {right}. "
+            "Count pixels from 0, or correct shape=[rows,columns]."
+        )
+    pixel = row.astype(np.int32)
+    pixel *= width
+    np.add(pixel, col, out=pixel, dtype=np.int32, casting="unsafe")
+    if first:
+        pixel -= width + 1
+    return Recording(pixel, time, (height, width))
+
+
+def from_cells(cells: Any) -> Recording:
+    """Read `cells[row][col]`, the times of each pixel: nested lists, or an (H, W) array of objects."""
+    try:
+        widths = {len(row) for row in cells}
+    except TypeError:
+        widths = set()
+    if len(widths) != 1:
+        raise InputError("Nested lists must be times[row][col], a list of times a pixel, with equally long rows.")
+    shape = image_shape((len(cells), widths.pop()))
+    times = [_cell_times(cell) for row in cells for cell in row]
+    counts = np.fromiter(map(len, times), np.int64, len(times))
+    check_limit("photons", counts.sum())
+    filled = [cell for cell in times if len(cell)]  # the dtype of an empty cell means nothing
+    time = np.concatenate(filled) if filled else np.zeros(0, np.int32)
+    return Recording(np.arange(len(times), dtype=np.int32).repeat(counts), time, shape)
+
+
+def from_padded(padded: Any, pad: float) -> Recording:
+    """Read (H, W, slots) times in which `pad` fills the unused slots."""
+    times = real_array("A padded array", padded)
+    if times.ndim != 3:
+        raise InputError(f"A padded array must be (rows, columns, slots), not {times.shape}.")
+    shape = image_shape(times.shape[:2])
+    used = ~np.isnan(times) if np.isnan(pad) else times != pad
+    counts = used.sum(2).ravel()
+    check_limit("photons", counts.sum())
+    return Recording(np.arange(len(counts), dtype=np.int32).repeat(counts), times[used], shape)
+
+
+def _vector(name: str, values: Any) -> Array:
+    array = real_array(name, values)
+    if array.size not in (0, max(array.shape, default=1)):
+        raise InputError(f"{name} must be a vector, not an array of the shape {array.shape}.")
+    return array.reshape(-1)
+
+
+def _cell_times(cell: Any) -> Array:
+    if cell is None or (isinstance(cell, np.ndarray) and not cell.size):
+        return np.zeros(0)
+    return _vector("Each pixel's list of times", cell)
+
+
+def _index_range(name: str, index: Array) -> tuple[int, int]:
+    low, high = index.min(), index.max()
+    if index.dtype.kind == "f" and not (np.isfinite(low) and np.isfinite(high) and (index == np.floor(index)).all()):
+        raise InputError(f"{name} holds NaN or fractional values. Give whole pixel indices.")
+    if low < 0:
+        raise InputError(f"A pixel lies outside the image: {name} holds the negative index {low:g}. Count from 0.")
+    return int(low), int(high)
+
+
+def _first_index(starts_at_one: bool, last: tuple[int, int], shape: tuple[int, int] | None, photons: int) -> int:
+    """Whether pixels count from 0 or 1, given that row 0 and column 0 hold no photon."""
+    if shape is not None and (last[0] == shape[0] or last[1] == shape[1]):
+        return 1
+    if starts_at_one and (shape is not None or photons < 10 * min(last)):
+        message = "No photon lies in row 0 or column 0, so pixels are taken to count from 1."
+        warnings.warn(message, UnmixWarning, stacklevel=2)
+    return int(starts_at_one)

@@ -1,0 +1,39 @@
+"""The table of formats. To add one, write a module with `read(path, request) -> Recording` and give it a row."""
+
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+from unmix_torch.errors import InputError
+from unmix_torch.io.files import first_bytes
+
+
+class Format(NamedTuple):
+    """How a format is known: by the bytes that its files start with, else by the suffix."""
+
+    suffixes: tuple[str, ...]
+    signatures: tuple[bytes, ...] = ()
+
+
+# By module name, so that a format's library is imported only when such a file is opened.
+READERS = {
+    "npz": Format((".npz", ".npy"), (b"\x93NUMPY",)),
+    "matlab": Format((".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")),
+    "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",)),
+    "tiff": Format((".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
+    "text": Format((".csv", ".tsv", ".txt", ".dat")),
+    "picoquant": Format((".ptu",), (b"PQTTTR",)),
+    "becker_hickl": Format((".sdt",)),
+}
+
+
+def reader_for(path: Path) -> ModuleType:
+    """The module that reads the file."""
+    start = first_bytes(path, 16)
+    names = [name for name, known in READERS.items() if start.startswith(known.signatures)]
+    names += [name for name, known in READERS.items() if path.suffix.lower() in known.suffixes]
+    if not names:
+        suffixes = " ".join(suffix for known in READERS.values() for suffix in known.suffixes)
+        raise InputError(f"The format is unknown. Save the photons as one of: {suffixes}")
+    return import_module(f"{__package__}.{names[0]}")

@@ -1,0 +1,41 @@
+"""HDF5: datasets in any group, and numeric attributes such as `bin_width`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from unmix_torch.io.recording import Recording, Request
+from unmix_torch.io.stored import Stored
+from unmix_torch.io.variables import Variables, from_variables
+
+
+def read(path: Path, request: Request) -> Recording:
+    with open_variables(path) as variables:
+        return from_variables(variables, request)
+
+
+@contextmanager
+def open_variables(path: Path) -> Iterator[Variables]:
+    variables = {}
+
+    def visit(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and node.shape is not None and not h5py.check_string_dtype(node.dtype):
+            variables[name] = stored_dataset(node)
+        for key in {"bin_width", "bin_size", "period", "shape"} & set(node.attrs):
+            variables[f"{name}/{key}".lstrip("/")] = Stored.of(np.asarray(node.attrs[key]))
+
+    with h5py.File(path, "r", locking=False) as file:
+        visit("", file)
+        file.visititems(visit)
+        yield variables
+
+
+def stored_dataset(dataset: h5py.Dataset, *, transposed: bool = False) -> Stored:
+    if not dataset.shape:
+        return Stored.of(np.asarray(dataset[()]))
+    shape = dataset.shape[::-1] if transposed else dataset.shape
+    return Stored(shape, dataset.dtype, dataset.__getitem__, transposed, (dataset.chunks or (1,))[0])

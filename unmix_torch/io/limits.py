@@ -1,0 +1,18 @@
+"""The largest input that is read. Each limit is checked before the memory is taken."""
+
+from unmix_torch.errors import InputError
+
+LIMITS = {
+    "pixels": 4096 * 4096,
+    "photons": 1_000_000_000,
+    "time bins": 1 << 24,
+    "histogram entries": 20_000_000_000,
+}
+
+
+def check_limit(what: str, count: float) -> None:
+    """Refuse more than `LIMITS[what]`."""
+    if count > LIMITS[what]:
+        raise InputError(
+            f"{count:,.0f} {what} are past the limit of {LIMITS[what]:,}. Check the data, or crop or split the capture."
+        )

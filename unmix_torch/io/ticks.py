@@ -1,0 +1,83 @@
+"""From the times in a file to checked, whole ticks."""
+
+import math
+import warnings
+
+import numpy as np
+
+from unmix_torch.errors import InputError, UnmixWarning, check_number
+from unmix_torch.instrument import Instrument
+from unmix_torch.io.recording import Array
+
+FINE_TICK = 10e-12  # seconds; rounding to it adds under half a millimetre to a photon's spread
+LONGEST_TICK = 1e-4  # seconds; a longer one is a number typed without its unit
+FEMTOSECOND = 1e-15
+
+
+def whole_ticks(time: Array, bin_width: float | None, time_unit: float | None) -> tuple[Array, float]:
+    """Give (photons,) integer ticks, and the seconds of one.
+
+    Args:
+        time: (photons,) in ticks of `bin_width`, or in units of `time_unit` seconds where the file states one.
+    """
+    earliest, latest = (float(time.min()), float(time.max())) if len(time) else (0, 0)
+    if not math.isfinite(earliest + latest):
+        raise InputError("Some times are NaN or infinite. Remove those photons.")
+    if earliest < 0:
+        raise InputError(f"Some times are negative ({earliest:g}). Remove them, or count from the laser pulse.")
+    if bin_width is None:
+        if time_unit is None:
+            raise InputError("The tick length is not in the file. Give it, as in instrument.bin_width=8ps.")
+        bin_width = _grid_of(time, time_unit)
+    check_number("instrument.bin_width", bin_width, exclusive=True)
+    if time_unit is not None:
+        time = time.astype(np.float64) * (time_unit / bin_width) + 1e-3  # the slack forgives printed decimals
+    elif time.dtype.kind == "f" and len(time):
+        time, bin_width = _keep_fractions(time, bin_width, latest)
+    if bin_width > LONGEST_TICK:
+        raise InputError(f"instrument.bin_width is {bin_width:g} seconds. Give it with its unit, as in 8ps.")
+    if time.dtype.kind in "iu" and latest < 2**53:
+        return time, bin_width
+    if len(time) and float(time.max()) >= 2**53:
+        raise InputError(f"The times reach {latest:g}. Check their unit, and count from the last laser pulse.")
+    return time.astype(np.int64), bin_width
+
+
+def within_period(tick: Array, instrument: Instrument) -> Array | None:
+    """Which ticks lie within the period; None if all do. More than a few far past it mean a wrong unit."""
+    if instrument.period is None or not len(tick):
+        return None
+    end = max(instrument.period, instrument.gate[1] if instrument.gate else 0) / instrument.bin_width
+    stop, latest = math.ceil(end - 1e-3), int(tick.max())
+    if latest < stop:
+        return None
+    if np.count_nonzero(tick > 1.1 * end + 1) > 0.01 * len(tick):
+        raise InputError(
+            f"The times reach {latest * instrument.bin_width:.3g} s, far past the period of {instrument.period:.3g} s: "
+            "a wrong unit? Check instrument.bin_width and instrument.period, and count from the last laser pulse."
+        )
+    keep = tick < stop
+    if latest > stop:
+        message = f"Dropped {len(tick) - np.count_nonzero(keep):,} photons that lie past instrument.period."
+        warnings.warn(message, UnmixWarning, stacklevel=3)
+    return keep
+
+
+def _keep_fractions(time: Array, bin_width: float, latest: float) -> tuple[Array, float]:
+    """Divide a coarse tick by a power of ten, if the times are finer than it."""
+    fraction = time % 1
+    if 0 < latest < 1 and bin_width < 1e-7:
+        raise InputError("All times are under one tick: a wrong unit? For seconds give instrument.bin_width=1s.")
+    if fraction.min() == fraction.max() and (fraction[0] == 0 or bin_width <= LONGEST_TICK):
+        return time, bin_width
+    parts = 10 ** max(math.ceil(math.log10(bin_width / FINE_TICK) - 1e-9), 0)
+    return time.astype(np.float64) * parts, bin_width / parts
+
+
+def _grid_of(time: Array, time_unit: float) -> float:
+    """The timer's tick, where times in a stated unit are all multiples of one; else a picosecond."""
+    femtoseconds = np.unique(time).astype(np.float64) * (time_unit / FEMTOSECOND)
+    if len(femtoseconds) < 16 or femtoseconds[-1] >= 2**53:  # a few times share a divisor by chance
+        return 1e-12
+    step = int(np.gcd.reduce(np.rint(femtoseconds).astype(np.int64)))
+    return float(f"{max(step, 1000)}e-15")
