@@ -1,0 +1,32 @@
+"""Finds the pixels that count far more than any part of the scene, at all times alike."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from unmix_torch.capture import Capture
+
+HOT_RATIO = 3
+SIGMAS = 6
+PARTS = 8  # of the gate; two returns touch at most half of them
+
+
+def find_hot_pixels(capture: Capture, gate_ticks: tuple[int, int]) -> NDArray[np.bool_]:
+    """(H, W), true for the hot pixels."""
+    counts, ticks, starts = capture.counts.numpy(), capture.ticks.numpy(), capture.starts.numpy()
+    around = sliding_window_view(np.pad(counts, 3, mode="reflect"), (7, 7))
+    # Medians are blind to hot pixels, so this is the level of the scene's bright parts.
+    bright = np.quantile(np.median(around[::3, ::3, 2:5, 2:5], axis=(2, 3)), 0.99)
+    edges = (np.linspace(*gate_ticks, PARTS + 1) - capture.origin).clip(-1, 2**31 - 1).astype(np.int32)
+    hot = np.zeros(counts.shape, dtype=bool)
+    for pixel in np.flatnonzero(counts > _limit(bright)):
+        parts = np.sort(np.diff(ticks[starts[pixel] : starts[pixel + 1]].searchsorted(edges)))
+        steady = 2 * parts[: PARTS // 2].sum()  # a bright surface adds nothing to the emptier half
+        where = np.unravel_index(pixel, counts.shape)
+        if steady > max(0.4 * parts.sum(), _limit(bright) / 2):
+            hot[where] = counts[where] > _limit(np.median(around[where]))
+    return hot
+
+
+def _limit(level: float) -> float:
+    return HOT_RATIO * level + SIGMAS * (level + 2) ** 0.5
