@@ -1,0 +1,131 @@
+"""What the network sees of a capture and a first result: images in pulse widths and photons."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from unmix_torch.capture import Capture
+from unmix_torch.learning.likelihood import background_density, nearby_photons
+from unmix_torch.optim.filters import box_sum
+from unmix_torch.result import Result
+
+RADII = (1, 3, 8)  # of the windows whose nearest and farthest depths are candidates
+CANDIDATES = 2 + 2 * len(RADII)
+FEATURES = 3 * CANDIDATES + 13
+LIMIT = 8.0  # no feature leaves the range that training covers by much
+DARK = 0.02  # photons; keeps ratios finite
+
+
+class Inputs(NamedTuple):
+    """Each is (..., channels, H, W). None depends on the depth's offset or on a direction in the image.
+
+    Attributes:
+        features: `FEATURES` images of about unit size.
+        offsets: from the first depth to each of the `CANDIDATES` depths, in pulse widths.
+        signals: the first signal; the signal if it had the background's texture; the size of its error; in photons.
+        spread: the first depth's standard deviation, in pulse widths.
+    """
+
+    features: Tensor
+    offsets: Tensor
+    signals: Tensor
+    spread: Tensor
+
+
+CHANNELS = (FEATURES, CANDIDATES, 3, 1)
+
+
+def pulse_width(capture: Capture) -> float:
+    """The pulse's standard deviation, in metres of depth."""
+    return capture.pulse.sigma * capture.metres_per_tick
+
+
+def network_inputs(capture: Capture, first: Result) -> Inputs:
+    """Describe a calibrated capture and its `first` result."""
+    sigma, live, background = capture.pulse.sigma, capture.live, capture.background
+    time, signal = capture.time_at(first.depth), first.signal
+    depth = (time - time.median()) / sigma
+    offsets = _candidates(depth) - depth
+    local = _blur(signal, 3)
+    # In the dark, a candidate is judged as if it were a little brighter: it may be the surface that was missed.
+    assumed = torch.maximum(signal, local / 2) + DARK
+    ratios, claimed, pull, close = _photon_sums(capture, time + offsets * sigma, assumed)
+    stray = background * min(4 * sigma / capture.span, 1)
+    variance = local + stray + DARK
+    level = _blur(background, 3) + DARK
+    texture = (background + DARK) / level
+    surplus = (close - stray - signal * capture.pulse.share(4 * sigma)) * live
+    expected = _blur(capture.counts.float(), 3) / _blur(live.float(), 3).clamp(min=1e-3)
+    spread = torch.ones_like(depth) if first.depth_std is None else first.depth_std / pulse_width(capture)
+    spread = spread.clamp(1e-2, 1e3)
+    images = [
+        ratios[0].asinh() / 2,
+        ((claimed[0] - signal * live) / variance.sqrt()).asinh(),
+        (pull / (assumed + 1).sqrt()).asinh(),
+        (surplus / variance.sqrt()).asinh(),
+        (3 * _blur(surplus, 1) / variance.sqrt()).asinh(),
+        (3 * (signal - local) / variance.sqrt()).asinh(),
+        ((capture.counts - expected) * live / (expected + 1).sqrt()).asinh() / 2,
+        (5 * texture.log()).asinh(),
+        (3 * (texture * local - signal) / variance.sqrt()).asinh(),
+        (signal + DARK).log().clamp(max=4) / 2,
+        (stray + DARK).log().clamp(max=2) / 2 + 1,
+        level.log().clamp(max=5) / 3,
+        spread.log() / 2 + 0.5,
+        (3 * (depth - _blur(depth, 4))).asinh() / 2,
+        first.valid.float() - 1,
+        live.float() - 1,
+    ]
+    rivals = [
+        (4 * offsets[1:]).asinh() / 2,
+        (ratios[1:] - ratios[0]).asinh(),
+        (claimed[1:] - claimed[0]) / variance.sqrt(),
+    ]
+    features = torch.cat([torch.stack(images), *rivals]).clamp(-LIMIT, LIMIT)
+    return Inputs(features, offsets, torch.stack([signal, texture * local, variance.sqrt() / 4]), spread[None])
+
+
+def _candidates(depth: Tensor) -> Tensor:
+    """(CANDIDATES, H, W): a pixel's own depth, its surface's mean, and the nearest and farthest depths around it."""
+    height, width = depth.shape
+    padded = functional.pad(depth[None], (2, 2, 2, 2), mode="replicate")[0]
+    total, weight = torch.zeros_like(depth), torch.zeros_like(depth)
+    for row in range(5):
+        for col in range(5):
+            step = padded[row : row + height, col : col + width] - depth
+            likeness = (1 - step * step / 2).clamp(min=0)
+            total, weight = total + likeness * step, weight + likeness
+    extremes, candidates = torch.stack([-depth, depth]), [depth, depth + total / weight]
+    for radius in range(1, max(RADII) + 1):
+        wide = functional.pad(extremes, (1, 1, 1, 1), mode="replicate")
+        wide = wide[:, :-2].maximum(wide[:, 1:-1]).maximum(wide[:, 2:])
+        extremes = wide[..., :-2].maximum(wide[..., 1:-1]).maximum(wide[..., 2:])
+        if radius in RADII:
+            candidates += [-extremes[0], extremes[1]]
+    return torch.stack(candidates)
+
+
+def _photon_sums(capture: Capture, times: Tensor, signal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Weigh each pixel's photons against the candidate `times` (CANDIDATES, H, W), the first being its own.
+
+    Returns:
+        For each candidate, its log-likelihood ratio and the photons it claims. For the first, the derivative of the
+        ratio by the depth in pulse widths, and the photons within two pulse widths.
+    """
+    pulse = capture.pulse
+    contrast = (signal / background_density(capture)).flatten()
+    sums = times.new_zeros(2 * CANDIDATES + 2, signal.numel())
+    for pixel, offset in nearby_photons(capture, times):
+        odds = contrast[pixel] * pulse.density(offset)
+        claim, own = odds / (1 + odds), offset[:1]
+        terms = [(1 + odds).log(), claim, claim[:1] * pulse.score(own) * pulse.sigma, own.abs() < 2 * pulse.sigma]
+        sums.scatter_add_(1, pixel.expand(len(sums), -1), torch.cat(terms))
+    sums = sums.view(-1, *capture.shape)
+    return sums[:CANDIDATES] - signal * capture.live, sums[CANDIDATES:-2], sums[-2], sums[-1]
+
+
+def _blur(image: Tensor, radius: int) -> Tensor:
+    """The mean of the square of `radius` around each pixel."""
+    return box_sum(image, radius) / box_sum(torch.ones_like(image), radius)

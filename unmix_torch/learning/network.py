@@ -1,0 +1,130 @@
+"""A small U-Net that refines a first result, and the file that holds its weights."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from unmix_torch.errors import InputError
+from unmix_torch.io.atomic import atomic_path
+from unmix_torch.learning.features import CANDIDATES, FEATURES, Inputs
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("refiner.safetensors")
+FORMAT = {"format": "unmix_torch.refiner", "format_version": "1"}
+WIDTHS = (32, 48, 64)
+STRIDE = 2 ** (len(WIDTHS) - 1)
+MARGIN = 32  # pixels; no output depends on an input further away
+
+
+class Outputs(NamedTuple):
+    """Each is (B, 1, H, W): the `shift` of the depth and its `spread` in pulse widths, and the `signal` in photons."""
+
+    shift: Tensor
+    signal: Tensor
+    spread: Tensor
+
+
+class Residual(nn.Module):
+    """Two 3x3 convolutions, added to their input."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images + self.second(self.first(images).relu_())
+
+
+class Level(nn.Module):
+    """One resolution of the U-Net, with all coarser ones inside it."""
+
+    def __init__(self, width: int, *coarser: int) -> None:
+        super().__init__()
+        self.before, self.after = Residual(width), Residual(width)
+        self.inner = None
+        if coarser:
+            down, up = nn.Conv2d(width, coarser[0], 2, stride=2), nn.ConvTranspose2d(coarser[0], width, 2, stride=2)
+            self.inner = nn.Sequential(down, Level(*coarser), up)
+
+    def forward(self, images: Tensor) -> Tensor:
+        images = self.before(images)
+        return self.after(images if self.inner is None else images + self.inner(images))
+
+
+class Refiner(nn.Module):
+    """Weighs each pixel's candidate depths, and corrects its signal and spread. Untrained, it changes next to nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stem = nn.Sequential(nn.Conv2d(FEATURES, 48, 1), nn.ReLU(inplace=True), nn.Conv2d(48, WIDTHS[0], 1))
+        self.body = Level(*WIDTHS)
+        self.head = nn.Conv2d(WIDTHS[0], CANDIDATES + 4, 1)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, inputs: Inputs) -> Outputs:
+        height, width = inputs.features.shape[-2:]
+        features = functional.pad(inputs.features, (0, -width % STRIDE, 0, -height % STRIDE))
+        raw = self.head(self.body(self.stem(features.contiguous(memory_format=torch.channels_last))))
+        raw = raw[..., :height, :width].float().contiguous()
+        votes, nudge, texturing, brightening, widening = raw.split([CANDIDATES, 1, 1, 1, 1], 1)
+        # The further a candidate is from the first depth, the more votes it needs.
+        chances = (3 * votes - (1 + 50 * inputs.offsets.abs()).log()).softmax(1)
+        choice = (chances * inputs.offsets).sum(1, keepdim=True)
+        signal, textured, error = inputs.signals.split(1, 1)
+        return Outputs(
+            shift=choice + nudge / 4,
+            signal=(signal + texturing * (textured - signal) + brightening * error).clamp(min=0),
+            spread=inputs.spread * widening.clamp(-8, 8).exp(),
+        )
+
+    def in_tiles(self, inputs: Inputs, side: int = 768) -> Outputs:
+        """The same as a call, in the memory of one tile, whose `side` is a multiple of `STRIDE`."""
+        batch, _, height, width = inputs.spread.shape
+        whole = inputs.spread.new_empty(len(Outputs._fields), batch, 1, height, width)
+        for row, col in itertools.product(range(0, height, side), range(0, width, side)):
+            top, left = max(row - MARGIN, 0), max(col - MARGIN, 0)
+            tile = Inputs(*(images[..., top : row + side + MARGIN, left : col + side + MARGIN] for images in inputs))
+            refined = torch.stack(self(tile))[..., row - top :, col - left :]
+            whole[..., row : row + side, col : col + side] = refined[..., :side, :side]
+        return Outputs(*whole)
+
+
+def save_weights(network: Refiner, path: str | os.PathLike[str]) -> None:
+    """Write the weights as safetensors, with the format's version."""
+    from safetensors.torch import save
+
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in network.state_dict().items()}
+    with atomic_path(Path(path)) as temporary:
+        temporary.write_bytes(save(tensors, FORMAT))
+
+
+def load_weights(path: str | os.PathLike[str] = SHIPPED_WEIGHTS) -> Refiner:
+    """Read what `save_weights` wrote."""
+    from safetensors import SafetensorError, safe_open
+
+    cure = "Give the weights.safetensors that `unmix train` writes."
+    with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random numbers alone
+        network = Refiner()
+    try:
+        with safe_open(os.fspath(path), "pt") as file:
+            found = file.metadata() or {}
+            if found.get("format") != FORMAT["format"]:
+                raise InputError(f"method.weights: {path} holds another program's network.\n{cure}")
+            if found.get("format_version") != FORMAT["format_version"]:
+                raise InputError(
+                    f"method.weights: {path} has format version {found.get('format_version')}, and this release reads "
+                    f"{FORMAT['format_version']}; train again, or use the release that wrote it."
+                )
+            tensors = {name: file.get_tensor(name) for name in network.state_dict()}
+    except (OSError, SafetensorError) as error:
+        raise InputError(f"method.weights: cannot read {path}: {error}\n{cure}") from error
+    for name, expected in network.state_dict().items():
+        if tensors[name].shape != expected.shape or not tensors[name].isfinite().all():
+            raise InputError(f"method.weights: {path} is damaged in {name}.\n{cure}")
+    network.load_state_dict(tensors)
+    return network.eval().requires_grad_(False)

@@ -1,0 +1,143 @@
+"""Finds the regularisation weights by gradient descent, with the truth or with held-out photons."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unmix_torch import stages
+from unmix_torch.calibration import calibrate
+from unmix_torch.capture import Capture
+from unmix_torch.errors import InputError, check_number
+from unmix_torch.learning.held_out import held_out_likelihood, split_photons
+from unmix_torch.methods.base import choose_device
+from unmix_torch.metrics import depth_rmse
+
+FITTING_SHARE = 0.8
+# The best weight follows the noise in its loss's gradient, which is this power of the photon count.
+WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
+FIRST_STRIDE = 1.2  # strides and drifts are in the natural logarithm of a weight
+LAST_STRIDE = 0.1
+MAX_DRIFT = 1.5
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The tuned `weights` by name, and for each step the `loss` and the weights that gave it."""
+
+    weights: dict[str, float]
+    history: list[dict[str, float]]
+
+
+class Objective:
+    """The loss of a method on one calibrated capture, as a differentiable function of the weights.
+
+    Supervised, it is the sum of the logarithms of the two RMS errors. Otherwise it is minus the held-out likelihood.
+    """
+
+    def __init__(self, capture: Capture, method: nn.Module, *, supervised: bool = False, seed: int = 0) -> None:
+        self.method: Any = copy.deepcopy(method).to(capture.device)
+        self.truth = capture.truth if supervised else None
+        self.share = 1.0 if supervised else FITTING_SHARE
+        self.fitting = self.held_out = replace(capture, truth=None)
+        if not supervised:
+            self.fitting, self.held_out = split_photons(self.fitting, self.share, seed)
+        self.evidence = None
+
+    def gather(self, weights: dict[str, Tensor]) -> None:
+        """Redo the method's discrete stage, if it has one. Its outcome is a constant to the gradient."""
+        if hasattr(self.method, "gather"):
+            with torch.no_grad():
+                self.evidence = self._with_weights(weights).gather(self.fitting)
+
+    def __call__(self, weights: dict[str, Tensor]) -> Tensor:
+        method = self._with_weights(weights)
+        result = method(self.fitting) if self.evidence is None else method.fit(self.fitting, self.evidence)
+        if self.truth is None:
+            return -held_out_likelihood(result, self.held_out, self.share)
+        signal_error = (result.signal - self.truth.signal).square().mean().sqrt()
+        return depth_rmse(result.depth, self.truth.depth).log() + signal_error.log()
+
+    def _with_weights(self, weights: dict[str, Tensor]) -> Any:
+        for name, weight in weights.items():
+            delattr(self.method, name)  # a parameter's place takes no plain tensor
+            setattr(self.method, name, weight * self.share ** WEIGHT_POWERS[name])
+        return self.method
+
+
+def tune(
+    captures: list[Capture],
+    method: nn.Module,
+    *,
+    supervised: bool = False,
+    steps: int = 10,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+) -> Tuning:
+    """Tune `beta_alpha` and `beta_z`, starting from those of `method`, which stays as it is.
+
+    Each step moves a weight's logarithm against its gradient, by a stride that halves once the gradient has turned.
+
+    Args:
+        supervised: minimise the error against each capture's truth, not the surprise of held-out photons.
+        steps: the most gradients to take.
+    """
+    check_number("steps", steps, 1, whole=True)
+    check_number("seed", seed, whole=True)
+    start = _starting_weights(method)
+    if not captures:
+        raise InputError("There is no capture to tune on; give at least one.")
+    if supervised and any(capture.truth is None for capture in captures):
+        raise InputError("Supervised tuning needs the truth, which only a simulated capture has; tune without it.")
+    target = choose_device(device)
+    objectives = [
+        Objective(calibrate(capture).to(target), method, supervised=supervised, seed=seed) for capture in captures
+    ]
+    position = torch.tensor(list(start.values())).log()
+    gathered_at = torch.full_like(position, math.inf)
+    stride, heading = torch.full_like(position, FIRST_STRIDE), torch.zeros_like(position)
+    turned = torch.zeros_like(position, dtype=torch.bool)
+    history = []
+    for step in range(steps):
+        stages.begin("tuning", step / steps)
+        stale = (position - gathered_at).abs().max() > MAX_DRIFT
+        gathered_at = position if stale else gathered_at
+        loss, slope = _loss_and_slope(objectives, list(start), position, bool(stale))
+        history.append({"loss": loss, **dict(zip(start, position.exp().tolist(), strict=True))})
+        downhill = torch.where(slope < 0, 1.0, -1.0)  # no slope means a flat image, so too much weight
+        turned |= downhill * heading < 0
+        stride, heading = torch.where(turned, stride / 2, stride), downhill
+        position = position + stride * heading
+        if stride.max() < LAST_STRIDE:
+            break
+    return Tuning(dict(zip(start, position.exp().tolist(), strict=True)), history)
+
+
+def _starting_weights(method: nn.Module) -> dict[str, float]:
+    weights = {name: torch.as_tensor(getattr(method, name)).item() for name in WEIGHT_POWERS if hasattr(method, name)}
+    if not weights:
+        raise InputError(f"method {type(method).__name__.lower()} has no weight to tune; choose unmixing or soft.")
+    for name, weight in weights.items():
+        check_number(f"To be tuned, method.{name}", weight, exclusive=True)
+    return weights
+
+
+def _loss_and_slope(
+    objectives: list[Objective], names: list[str], position: Tensor, gather: bool
+) -> tuple[float, Tensor]:
+    """The mean loss, and its gradient by the logarithms of the weights."""
+    position = position.clone().requires_grad_()
+    total, slope = 0.0, torch.zeros_like(position)
+    for objective in objectives:
+        with torch.enable_grad(), stages.listening(lambda stage, done: None):
+            weights = dict(zip(names, position.exp(), strict=True))
+            if gather:
+                objective.gather(weights)
+            loss = objective(weights) / len(objectives)
+            if loss.requires_grad:
+                slope += torch.autograd.grad(loss, position)[0]
+        total += loss.item()
+    return total, slope
