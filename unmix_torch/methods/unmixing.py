@@ -1,0 +1,140 @@
+"""The method of Rapp and Goyal, "A Few Photons Among Many" (2017)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from unmix_torch import stages
+from unmix_torch.capture import Capture
+from unmix_torch.errors import InputError, check_number
+from unmix_torch.methods.base import Method, as_weight, make_result
+from unmix_torch.methods.pml import choose_penalty, fit_signal, fit_time
+from unmix_torch.photons.censoring import censor
+from unmix_torch.photons.superpixels import Search, choose_borrowing
+from unmix_torch.photons.windowing import Clusters, Windower
+from unmix_torch.result import Result
+
+WINDOW_SIGMAS = 4
+MAX_RADIUS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What windowing found, and all that the two fits need of the photons.
+
+    Attributes:
+        clusters: each pixel's last densest window; (H, W) fields.
+        width: the window, in ticks.
+        valid: (H, W), true where the cluster is taken for signal.
+        signal: (H, W) the last reflectivity that guided borrowing, if any did.
+    """
+
+    clusters: Clusters
+    width: int
+    valid: Tensor
+    signal: Tensor | None
+
+
+class Unmixing(Method):
+    """Keeps each pixel's densest window of photons, and borrows from similar neighbours where noise could explain it.
+
+    Args:
+        beta_alpha: weight of the reflectivity penalty, for an image in photons a pixel.
+        beta_z: weight of the depth penalty, for an image in pulse widths.
+        tau_fa: the accepted chance, at each radius, that a pixel takes noise for a cluster.
+        tau_sp: pixels are similar within this share of the reflectivity's range.
+        dsp_max: the largest radius of a superpixel.
+        window: seconds; by default four times the pulse's sigma.
+        censoring: whether to reject clusters that their neighbours do not bear out.
+        borrowing: `square`, `incremental`, `slic`, or a module like those of `photons.superpixels`.
+        reflectivity_penalty: `tv`, or a module.
+        depth_penalty: `tv`, `joint`, or a module.
+        seed: breaks ties between windows.
+    """
+
+    def __init__(
+        self,
+        *,
+        beta_alpha: float | Tensor = 2.0,
+        beta_z: float | Tensor = 3.0,
+        tau_fa: float = 0.01,
+        tau_sp: float = 0.05,
+        dsp_max: int = 3,
+        window: float | None = None,
+        censoring: bool = True,
+        borrowing: str | nn.Module = "square",
+        reflectivity_penalty: str | nn.Module = "tv",
+        depth_penalty: str | nn.Module = "tv",
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_number("method.tau_fa", tau_fa, 0, 1, exclusive=True)
+        check_number("method.tau_sp", tau_sp, 0, 1)
+        check_number("method.dsp_max", dsp_max, 0, MAX_RADIUS, whole=True)
+        check_number("method.seed", seed, 0, 2**63, whole=True)
+        if window is not None:
+            check_number("method.window", window, exclusive=True)
+        if not isinstance(censoring, bool):
+            raise InputError(f"method.censoring must be true or false, not {censoring!r}.")
+        self.beta_alpha = as_weight("beta_alpha", beta_alpha)
+        self.beta_z = as_weight("beta_z", beta_z)
+        self.tau_fa, self.tau_sp, self.dsp_max = tau_fa, tau_sp, dsp_max
+        self.window, self.censoring, self.seed = window, censoring, int(seed)
+        self.borrowing = choose_borrowing(borrowing)
+        self.reflectivity_penalty = choose_penalty("reflectivity_penalty", reflectivity_penalty)
+        self.depth_penalty = choose_penalty("depth_penalty", depth_penalty)
+
+    def estimate(self, capture: Capture) -> Result:
+        return self.fit(capture, self.gather(capture))
+
+    @torch.no_grad()
+    def gather(self, capture: Capture) -> Evidence:
+        """Window, borrow and censor a calibrated capture: the costly part, which `beta_z` does not touch."""
+        stages.begin("windowing", 0.02)
+        windower = Windower(capture, self._width(capture), self.seed)
+        clusters = windower.alone()
+        accepted = windower.accepts(clusters, self.tau_fa)
+        signal = None
+        for radius in range(1, self.dsp_max + 1):
+            unresolved = (~accepted).flatten().nonzero()[:, 0]
+            if not len(unresolved):
+                break
+            stages.begin("reflectivity", 0.1 + 0.7 * (radius - 1) / self.dsp_max)
+            signal = self._reflectivity(capture, clusters, windower.width, signal)
+            stages.begin("borrowing", 0.1 + 0.7 * (radius - 0.7) / self.dsp_max)
+            search = Search(windower, signal, radius, self.tau_sp * (signal.max() - signal.min()), self.tau_fa)
+            borrowed, resolved = self.borrowing(search, unresolved)
+            clusters.put(unresolved, borrowed)
+            accepted.view(-1)[unresolved] = resolved
+        if self.censoring:
+            stages.begin("censoring", 0.8)
+            accepted = censor(windower, clusters, accepted)
+        return Evidence(clusters, windower.width, accepted, signal)
+
+    def fit(self, capture: Capture, evidence: Evidence) -> Result:
+        """Solve for reflectivity and depth. This is differentiable in the weights and the penalties."""
+        clusters = evidence.clusters
+        stages.begin("reflectivity", 0.83)
+        signal = self._reflectivity(capture, clusters, evidence.width, evidence.signal)
+        stages.begin("depth", 0.9)
+        photons = (clusters.size * evidence.valid).float()
+        time = fit_time(capture, clusters.centre, photons, self.beta_z, self.depth_penalty, guide=signal)
+        return make_result(capture, time, signal, evidence.valid)
+
+    def _reflectivity(self, capture: Capture, clusters: Clusters, width: int, start: Tensor | None) -> Tensor:
+        exposure = clusters.members * capture.pulse.share(width)
+        noise = clusters.background * (width / capture.span)
+        return fit_signal(clusters.size, exposure, noise, self.beta_alpha, self.reflectivity_penalty, start)
+
+    def _width(self, capture: Capture) -> int:
+        """The window in ticks. By default at least two, as even the shortest pulse can straddle a tick's edge."""
+        if self.window is None:
+            return min(max(round(WINDOW_SIGMAS * capture.pulse.sigma), 2), capture.span)
+        tick = capture.instrument.bin_width
+        if not 0.5 < self.window / tick < capture.span:
+            raise InputError(
+                f"method.window must be from one tick ({tick:g} s) to less than the gate ({capture.span * tick:g} s), "
+                f"not {self.window:g} s."
+            )
+        return round(self.window / tick)

@@ -1,0 +1,80 @@
+"""Rejects the accepted clusters that are noise after all."""
+
+import itertools
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unmix_torch.photons.clusters import beats_noise
+from unmix_torch.photons.windowing import Clusters, Windower
+
+ROM_RADIUS = 2
+ROM_ROUNDS = 2  # overlapping superpixels share noise clusters, and so confirm each other in the first
+AGREEMENT = 7.0  # pulse widths
+IMAGE_FALSE_ALARM = 1e-4  # the nominal chance that noise anywhere in an image passes for certain signal
+
+
+def censor(windower: Windower, clusters: Clusters, accepted: Tensor) -> Tensor:
+    """The (H, W) `accepted` pixels whose cluster is certain, or agrees with its neighbours in a certain group."""
+    capture = windower.capture
+    tolerance = AGREEMENT * capture.pulse.sigma
+    period = capture.span if capture.instrument.cyclic else None
+    own = windower.own_photons(clusters.start)
+    # A pixel with more stray photons than its calibration says, such as a hot one, is judged by those.
+    background = torch.maximum(capture.background, capture.counts - own) * capture.live
+
+    def is_certain(photons: Tensor, noise: Tensor) -> Tensor:
+        return beats_noise(photons, noise, windower.window_share, IMAGE_FALSE_ALARM / accepted.numel())
+
+    certain = accepted & is_certain(own, background)
+    for _ in range(ROM_ROUNDS):
+        accepted = certain | agrees_with_median(clusters.centre, accepted, tolerance, period)
+    group = connected_groups(clusters.centre, accepted, tolerance, period)[accepted]
+    photons, noise = (
+        image.new_zeros(accepted.numel()).index_add_(0, group, image[accepted])[group] for image in (own, background)
+    )
+    return certain | accepted.masked_scatter(accepted, is_certain(photons, noise))
+
+
+def agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: int | None = None) -> Tensor:
+    """Rank-ordered mean (ROM) censoring of an (H, W) image of times, of which some are `known`.
+
+    A known pixel stays if at least a quarter of its 5x5 neighbours are known (6, away from the border), and their
+    median is within `tolerance` of it. That is so when fewer than half lie beyond either side, which needs no sort.
+    """
+    height, width = time.shape
+    margins = (ROM_RADIUS,) * 4
+    times = pad(time, margins)
+    knowns, insides = pad(known.to(torch.uint8), margins), pad(torch.ones_like(known, dtype=torch.uint8), margins)
+    neighbours, voters, early, late = insides.new_zeros(4, height, width)
+    for top, left in itertools.product(range(2 * ROM_RADIUS + 1), repeat=2):
+        if top == left == ROM_RADIUS:
+            continue
+        there = slice(top, top + height), slice(left, left + width)
+        lag = _wrap(times[there] - time, period)
+        neighbours += insides[there]
+        voters += knowns[there]
+        early += knowns[there] * (lag < -tolerance)
+        late += knowns[there] * (lag > tolerance)
+    return known & (4 * voters >= neighbours) & (2 * torch.maximum(early, late) < voters)
+
+
+def connected_groups(time: Tensor, known: Tensor, tolerance: float, period: int | None = None) -> Tensor:
+    """(H, W) labels, equal for `known` pixels that a path of steps within `tolerance` joins."""
+    index = np.arange(time.numel(), dtype=np.int32).reshape(time.shape)
+    sources, targets = [], []
+    for here, there in ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:])):
+        joined = (known[here] & known[there] & (_wrap(time[here] - time[there], period).abs() <= tolerance)).cpu()
+        sources.append(index[here][joined.numpy()])
+        targets.append(index[there][joined.numpy()])
+    edges = np.concatenate(sources), np.concatenate(targets)
+    _, labels = connected_components(coo_array((np.ones(len(edges[0])), edges), (index.size,) * 2), directed=False)
+    return torch.as_tensor(labels, dtype=torch.int64, device=time.device).view_as(time)
+
+
+def _wrap(lag: Tensor, period: int | None) -> Tensor:
+    return lag if period is None else lag - period * (lag / period).round()

@@ -1,0 +1,123 @@
+"""Ways for a pixel without a cluster to borrow photons from its neighbours."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unmix_torch.errors import InputError
+from unmix_torch.photons.windowing import Clusters, Windower
+
+
+class Search(NamedTuple):
+    """One round of borrowing.
+
+    Attributes:
+        signal: (H, W) the reflectivity so far, in photons a pixel.
+        radius: how far a pixel may look (the paper's dsp).
+        tolerance: the largest difference in `signal` between similar pixels.
+        tau_fa: the chance of accepting noise that the round may spend on a pixel.
+    """
+
+    windower: Windower
+    signal: Tensor
+    radius: int
+    tolerance: Tensor
+    tau_fa: float
+
+
+def square_around(pixels: Tensor, shape: tuple[int, int], radius: int) -> tuple[Tensor, Tensor]:
+    """The (n, (2 * radius + 1)^2) flat indices around (n,) `pixels`, row by row, and which lie in the image."""
+    height, width = shape
+    steps = torch.arange(-radius, radius + 1, device=pixels.device)
+    rows, cols = (pixels // width)[:, None, None] + steps[:, None], (pixels % width)[:, None, None] + steps
+    inside = ((rows >= 0) & (rows < height)) & ((cols >= 0) & (cols < width))
+    return (rows.clamp(0, height - 1) * width + cols.clamp(0, width - 1)).flatten(1), inside.flatten(1)
+
+
+class Square(nn.Module):
+    """The paper's superpixel: every pixel of a square whose reflectivity is near that of its centre."""
+
+    def forward(self, search: Search, pixels: Tensor) -> tuple[Clusters, Tensor]:
+        """The clusters of the superpixels of (n,) flat `pixels`, and which of them are accepted."""
+        likeness, tolerance = self.likeness(search)
+        parts = []
+        for batch in pixels.split(max(search.windower.budget // (2 * search.radius + 1) ** 2, 1)):
+            neighbours, inside = square_around(batch, search.windower.capture.shape, search.radius)
+            difference = (likeness.take(neighbours) - likeness.take(batch)[:, None]).abs_()
+            parts.append(self.window(search, batch, neighbours, inside & (difference <= tolerance)))
+        clusters = Clusters(*map(torch.cat, zip(*parts, strict=True)))
+        return clusters, search.windower.accepts(clusters, search.tau_fa / self.trials(search))
+
+    def likeness(self, search: Search) -> tuple[Tensor, Tensor | float]:
+        """An (H, W) image, and by how much two pixels of one superpixel may differ in it."""
+        return search.signal, search.tolerance
+
+    def window(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
+        """Window (n,) `pixels`, given their (n, candidates) `neighbours` and which of those may lend."""
+        return search.windower(pixels, neighbours, similar)
+
+    def trials(self, search: Search) -> int:
+        """How many superpixels a pixel may try in this round. They share `tau_fa`."""
+        return 1
+
+
+class Incremental(Square):
+    """Adds the square's outer ring one pixel at a time, nearest and most similar first, until a cluster appears."""
+
+    def window(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
+        windower, trials = search.windower, self.trials(search)
+        turn = self._turns(search, pixels, neighbours, similar)
+        last_turn = (turn * similar).amax(1)
+        clusters = windower(pixels, neighbours, similar & (turn <= 1))
+        rows, latest = torch.arange(len(pixels), device=pixels.device), clusters
+        for added in range(2, trials + 1):
+            rows = rows[~windower.accepts(latest, search.tau_fa / trials) & (last_turn[rows] >= added)]
+            latest = windower(pixels[rows], neighbours[rows], similar[rows] & (turn[rows] <= added))
+            clusters.put(rows, latest)
+        return clusters
+
+    def trials(self, search: Search) -> int:
+        return 8 * search.radius
+
+    def _turns(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Tensor:
+        """(n, candidates) when each similar neighbour joins: 0 within the ring, and from 1 on it."""
+        steps = torch.arange(-search.radius, search.radius + 1, device=pixels.device).abs()
+        on_ring = (torch.maximum(steps[:, None], steps) == search.radius).flatten()
+        distance = (steps[:, None] + steps).flatten()  # along a ring, this ranks as the Euclidean distance does
+        difference = (search.signal.take(neighbours) - search.signal.take(pixels)[:, None]).abs()
+        rank = (distance + difference / (2 * search.tolerance + 1e-30)).masked_fill(~(similar & on_ring), torch.inf)
+        return (rank.argsort(dim=1, stable=True).argsort(1) + 1) * on_ring
+
+
+class Slic(Square):
+    """The pixels of the square that share a segment of the reflectivity, by SLIC (Achanta et al. 2012).
+
+    Args:
+        spacing: a segment's side, in sides of the square.
+        compactness: SLIC's weight of position against a reflectivity scaled to [0, 1].
+    """
+
+    def __init__(self, spacing: float = 3.0, compactness: float = 0.1) -> None:
+        super().__init__()
+        self.spacing, self.compactness = spacing, compactness
+
+    def likeness(self, search: Search) -> tuple[Tensor, float]:
+        from skimage.segmentation import slic
+
+        image = search.signal.cpu().numpy()
+        segments = max(round(image.size / (self.spacing * (2 * search.radius + 1)) ** 2), 1)
+        labels = slic(image, n_segments=segments, compactness=self.compactness, channel_axis=None)
+        return torch.as_tensor(labels, device=search.signal.device), 0
+
+
+BORROWINGS = {"square": Square, "incremental": Incremental, "slic": Slic}
+
+
+def choose_borrowing(value: str | nn.Module) -> nn.Module:
+    """The borrowing of that name. A module with the `forward` of `Square` stays itself."""
+    if isinstance(value, nn.Module):
+        return value
+    if not isinstance(value, str) or value not in BORROWINGS:
+        raise InputError(f"method.borrowing must be one of {', '.join(BORROWINGS)}, or a module, not {value!r}.")
+    return BORROWINGS[value]()
