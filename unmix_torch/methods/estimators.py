@@ -1,0 +1,37 @@
+"""The paper's estimators of the signal in one pixel. Each gives (H, W) mean signal photons."""
+
+import torch
+from torch import Tensor
+
+from unmix_torch.capture import Capture
+from unmix_torch.errors import InputError
+
+
+def photon_count(capture: Capture) -> Tensor:
+    """The count itself: the ML estimate where there is no background."""
+    return capture.counts.float()
+
+
+def poisson_signal(capture: Capture) -> Tensor:
+    """The constrained ML estimate from a Poisson count."""
+    return (capture.counts - capture.background).clamp(min=0)
+
+
+def binomial_signal(capture: Capture) -> Tensor:
+    """The constrained ML estimate from a detector that records at most one photon a pulse."""
+    pulses = binomial_pulses(capture)
+    detections = photon_count(capture).clamp(max=pulses - 0.5)  # a photon at every pulse would mean infinite light
+    return (-pulses * torch.log1p(-detections / pulses) - capture.background).clamp(min=0)
+
+
+def binomial_pulses(capture: Capture) -> int:
+    """The trials of the binomial model; an error if they are unknown or too few."""
+    pulses, most = capture.instrument.pulses, int(capture.counts.max())
+    if pulses is None:
+        raise InputError("This method's binomial model needs instrument.pulses; give the laser pulses a pixel.")
+    if most > pulses:
+        raise InputError(
+            f"A pixel holds {most:,} photons, but the binomial model allows one a pulse and instrument.pulses is "
+            f"{pulses:,}.\nGive the laser pulses a pixel, or mask hot pixels with instrument.mask."
+        )
+    return pulses

@@ -1,0 +1,36 @@
+"""The rank-ordered mean (ROM) censoring of Shin et al. 2015, which judges each photon by the ones around it."""
+
+import torch
+from torch import Tensor
+
+from unmix_torch.capture import PAD, Capture
+from unmix_torch.photons.superpixels import square_around
+from unmix_torch.photons.windowing import Windower
+
+
+def neighbourhood_median(capture: Capture) -> Tensor:
+    """(H, W) the median tick of all photons in the 3x3 pixels around each pixel; 0 where there are none.
+
+    Of two middle photons it is the earlier, as their mean could lie between two surfaces.
+    """
+    windower = Windower(capture, width=1)
+    counts = capture.counts.flatten()
+    median = torch.zeros_like(counts, dtype=torch.int32)
+    for pixels in torch.arange(len(counts), device=capture.device).split(windower.budget // 9):
+        neighbours, inside = square_around(pixels, capture.shape, 1)
+        middle = ((counts[neighbours] * inside).sum(1, keepdim=True) - 1).clamp(min=0) // 2
+        for rows, times in windower.pool(neighbours, inside):
+            median[pixels[rows]] = times.gather(1, middle[rows])[:, 0]
+    return median.masked_fill_(median == PAD, 0).view(capture.shape)
+
+
+def censor_photons(capture: Capture, tolerance: Tensor) -> Capture:
+    """Keep the photons within `tolerance`, (H, W) ticks, of their neighbourhood's median."""
+    median = neighbourhood_median(capture)
+    keep = []
+    for rows, photons in capture.bands():
+        distance = (capture.ticks[photons] - capture.spread(median[rows], rows)).abs_()
+        if capture.instrument.cyclic:
+            distance = distance.minimum(capture.span - distance)
+        keep.append(distance < capture.spread(tolerance[rows], rows))
+    return capture.select(torch.cat(keep))
