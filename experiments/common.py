@@ -54,6 +54,16 @@ def make_method(name: str, **settings: Any) -> nn.Module:
     return getattr(ut, name.capitalize())(**settings)
 
 
+def paper_methods(**unmixing: Any) -> dict[str, nn.Module]:
+    """The methods of the paper's panels, in their order; `unmixing` holds parameters of the last."""
+    return {
+        "pixelwise": ut.Pixelwise(estimator="count"),
+        "oracle": ut.Oracle(),
+        "shin": ut.Shin(),
+        "unmixing": ut.Unmixing(**unmixing),
+    }
+
+
 def central_scene(name: str, crop: int = 0) -> ut.Scene:
     """The central `crop` x `crop` pixels of a scene; all of it for 0."""
     check_number("--crop", crop, whole=True)
@@ -118,7 +128,9 @@ def comparison(images: dict[str, tuple[Tensor, Tensor]], judged: str) -> Figure:
             shown = axis.imshow(pair[row], cmap=colours, vmin=low, vmax=high)
             axis.set_title(name)
         figure.colorbar(shown, ax=axes[-2], label=label, extend="both")
-        error = axes[-1].imshow((images[judged][row] - reference[row]).abs(), cmap="magma", vmin=0, vmax=high / 4 - low / 4)
+        error = axes[-1].imshow(
+            (images[judged][row] - reference[row]).abs(), cmap="magma", vmin=0, vmax=high / 4 - low / 4
+        )
         axes[-1].set_title(f"absolute error of {judged}")
         figure.colorbar(error, ax=axes[-1], label=label, extend="max")
         for axis in axes:
