@@ -109,7 +109,7 @@ def random_capture(scene: Scene, rng: np.random.Generator) -> Capture:
 
 @torch.no_grad()
 def make_example(capture: Capture) -> Tensor:
-    """(EXAMPLE_CHANNELS, H, W): the network's inputs, the shift from `Soft`'s depth to the true one, the true signal."""
+    """(EXAMPLE_CHANNELS, H, W): the network's inputs, the true shift of `Soft`'s depth, and the true signal."""
     assert capture.truth is not None
     first = Soft()(replace(capture, truth=None, is_signal=None))
     shift = (capture.truth.depth - first.depth) / pulse_width(capture)
@@ -144,7 +144,6 @@ class PhotonData(LightningDataModule):
         for path, pool in self.pools.items():
             recipe = json.dumps([asdict(pool), describe(Soft()), FORMAT])
             if _stored_recipe(path) != recipe:
-                path.parent.mkdir(parents=True, exist_ok=True)
                 with atomic_path(path) as temporary:
                     save_file({"examples": pool.simulate()}, temporary, {"recipe": recipe})
 

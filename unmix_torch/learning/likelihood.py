@@ -26,7 +26,7 @@ def nearby_photons(capture: Capture, times: Tensor) -> Iterator[tuple[Tensor, Te
     first = (times.detach().amin(0) + before).floor().int()
     length = (times.detach().amax(0) + after).ceil().int() - first
     for rows, photons in capture.bands():
-        pixel = capture.counts[rows].flatten().repeat_interleave(output_size=photons.stop - photons.start)
+        pixel = torch.repeat_interleave(capture.counts[rows].flatten(), output_size=photons.stop - photons.start)
         delay = capture.ticks[photons] - first[rows].flatten().index_select(0, pixel)
         if cyclic:
             delay %= span

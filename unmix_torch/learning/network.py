@@ -56,7 +56,7 @@ class Level(nn.Module):
 
 
 class Refiner(nn.Module):
-    """Weighs each pixel's candidate depths, and corrects its signal and spread. Untrained, it changes next to nothing."""
+    """Weighs each pixel's candidate depths, and corrects its signal and spread. Untrained, it is near the identity."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -61,7 +61,7 @@ def train(
     check_number("seed", seed, 0, 2**32 - 1, whole=True)
     if 2 * EXAMPLE_CHANNELS * (tiles + validation_tiles) * tile_size**2 > MAX_POOL_BYTES:
         raise InputError(f"The examples would take over {MAX_POOL_BYTES >> 30} GB; lower tiles or tile_size.")
-    folder = Path(output)
+    folder = Path(output).expanduser()
     checkpoint = folder / "last.ckpt" if resume is True else Path(resume) if resume else None
     if checkpoint:
         read_checkpoint(checkpoint)  # a bad one is refused before minutes of simulation
