@@ -1,0 +1,4 @@
+defaults:
+  - unmix_base
+  - method: unmixing
+  - _self_

@@ -1,0 +1,87 @@
+"""Sorts a command line into FILE, Hydra's options and overrides, and keeps paths away from Hydra's grammar."""
+
+import os
+import re
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NoReturn
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from unmix_torch.cli.usage import COMMANDS
+from unmix_torch.errors import InputError
+
+TEXT_KEYS = {"output", "scene"}
+# These take a path, or one of the plain values below.
+FILE_KEYS = {"instrument.background", "instrument.mask", "instrument.pulse_shape", "method.weights", "resume"}
+PLAIN_VALUE = re.compile(r"null|true|false|[-+]?[\d.]+(e[-+]?\d+)?|\[[-+\d.e, ]*\]", re.IGNORECASE)
+HYDRA_SYNTAX = re.compile(r"'.*'|\".*\"|(choice|range|sort|shuffle)\(.*\)")
+OVERRIDE = re.compile(r"[+~]*[\w.@/-]+=.*|~[\w.@]+", re.DOTALL)
+
+
+def parse(command: str, words: list[str]) -> tuple[Path | None, Namespace]:
+    """The FILE, and Hydra's options, with `overrides` made safe."""
+
+    def refuse(message: str) -> NoReturn:
+        raise InputError(f"{message}; see `unmix {command} --help`.")
+
+    parser = get_args_parser()
+    parser.error = refuse  # type: ignore[method-assign]
+    options = parser.parse_intermixed_args(words)
+    plain: list[str] = options.overrides
+    file = None
+    if COMMANDS[command].file:
+        candidates = [word for word in plain if _exists(word)] + [
+            word for word in plain if not OVERRIDE.fullmatch(word)
+        ]
+        if candidates:
+            plain.remove(candidates[0])
+            file = Path(_home(candidates[0]))
+        elif COMMANDS[command].file == "FILE" and not (options.cfg or options.info or options.hydra_help):
+            refuse(f"{command} needs a FILE" + (f", and there is no file {plain[0]!r}" if plain else ""))
+    for word in plain:
+        if not OVERRIDE.fullmatch(word):
+            refuse(f"{word!r} is not of the form key=value (quote a path with spaces; sweep files in a shell loop)")
+    options.overrides = [protect(word, options.multirun) for word in plain]
+    return file, options
+
+
+def protect(override: str, sweeping: bool = False) -> str:
+    """Quote the value of a key that takes a path, so that it arrives as it was typed."""
+    prefixed, equals, value = override.partition("=")
+    key = prefixed.lstrip("+")
+    if key not in TEXT_KEYS | FILE_KEYS or not equals or (HYDRA_SYNTAX.fullmatch(value) and not _exists(value)):
+        return override
+    if not value:
+        raise InputError(f"{key}= has no value; give one, or leave the key out.")
+    if key in FILE_KEYS and PLAIN_VALUE.fullmatch(value):
+        return override
+    parts = _split_between_paths(value) if sweeping and key != "output" else [value]
+    return f"{prefixed}=" + ",".join(
+        part if key in FILE_KEYS and PLAIN_VALUE.fullmatch(part) else _quote(_home(part)) for part in parts
+    )
+
+
+def _split_between_paths(value: str) -> Iterator[str]:
+    """Split at commas, except those within the name of something that exists."""
+    pieces = value.split(",")
+    while pieces:
+        count = next((n for n in range(len(pieces), 1, -1) if _exists(",".join(pieces[:n]))), 1)
+        yield ",".join(pieces[:count])
+        del pieces[:count]
+
+
+def _quote(text: str) -> str:
+    # OmegaConf reads ${ as an interpolation, unless an odd number of backslashes stands before it.
+    return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", text), Quote.single).with_quotes()
+
+
+def _home(path: str) -> str:
+    """Expand ~/, which not every shell does after an equals sign."""
+    return str(Path.home() / path[2:]) if path.startswith("~/") else path
+
+
+def _exists(path: str) -> bool:
+    return os.access(_home(path), os.F_OK)  # unlike Path.exists, false for a name that is too long

@@ -1,0 +1,176 @@
+"""The seven commands. Each takes a job and returns its metrics."""
+
+import json
+import math
+import os
+import shlex
+from collections.abc import Callable
+from typing import Any, cast
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
+from torch import nn
+
+from unmix_torch import plots
+from unmix_torch.calibration import calibrate
+from unmix_torch.capture import Capture
+from unmix_torch.cli import console
+from unmix_torch.cli.job import Job
+from unmix_torch.cli.schemas import METHODS, reader_keywords
+from unmix_torch.errors import InputError
+from unmix_torch.io.atomic import check_writable
+from unmix_torch.io.captures import save_capture
+from unmix_torch.io.results import check_output, save_result
+from unmix_torch.methods import base
+from unmix_torch.metrics import score
+
+FORMAT_VERSION = 1
+METRICS_FILE = "metrics.json"
+CONFIG_FILE = ".hydra/config.yaml"
+
+Metrics = dict[str, Any]
+
+
+def execute(job: Job) -> Metrics:
+    """Check what can be checked before the work, run the command, and record its config and its metrics."""
+    with console.plain_warnings(f"{job.folder.name}: " if job.quiet else ""):
+        job.check_keys()
+        base.choose_device(job.settings.get("device", "auto"))
+        check_writable(job.folder)
+        if "method" in job.settings:
+            check_output(job.folder, keep=job.inputs, **job.options_of(check_output))
+        metrics = ACTIONS[job.command](job)
+        # JSON has no infinity, which is the error in decibels of a perfect result.
+        metrics = {key: value if math.isfinite(value) else None for key, value in metrics.items()}
+        if _is_first_process():
+            record_config(job)
+            if "method" in job.settings or job.quiet:
+                job.write(METRICS_FILE, json.dumps(metrics | {"format_version": FORMAT_VERSION}, indent=2) + "\n")
+        return metrics
+
+
+def record_config(job: Job) -> None:
+    job.write(CONFIG_FILE, yaml.safe_dump(job.settings | {"output": str(job.folder)}, sort_keys=False))
+
+
+def reconstruct(job: Job) -> Metrics:
+    method = job.method()
+    return _reconstruct(job, job.read(), method)
+
+
+def evaluate(job: Job) -> Metrics:
+    calibration = job.settings["calibration"].lower()
+    if calibration not in ("true", "estimated"):
+        raise InputError(f"calibration must be true or estimated, not {job.settings['calibration']!r}.")
+    method = job.method()
+    capture = job.simulate()
+    if calibration == "estimated":
+        capture = capture.with_instrument(pulse=None, background=None, mask=None)
+    return _reconstruct(job, capture, method)
+
+
+def simulate(job: Job) -> Metrics:
+    path = job.path("capture.npz")
+    capture = job.simulate()
+    save_capture(capture, path)
+    job.say(f"{console.describe_capture(capture)}\nWrote {path}")
+    return {"photons": len(capture.ticks)}
+
+
+def inspect(job: Job) -> Metrics:
+    capture = job.read()
+    counts = capture.counts
+    job.say(f"{job.file}: {console.describe_capture(capture)}")
+    job.say(
+        f"{(counts == 0).float().mean():.1%} of the pixels are empty; the fullest has {int(counts.max()):,} photons"
+    )
+    if len(capture.ticks):
+        first, last = (int(tick) + capture.origin for tick in capture.ticks.aminmax())
+        job.say(f"Ticks {first:,} to {last:,}" + "; holds its true scene" * (capture.truth is not None))
+    capture = calibrate(capture)
+    job.say(console.describe_instrument(capture.instrument.summary(), capture.estimated))
+    background = float(capture.background[capture.live].mean())
+    signal = max(float(capture.counts[capture.live].float().mean()) - background, 0)
+    ratio = f", a signal-to-background ratio of {signal / background:.3g}" if background else ""
+    job.say(f"That leaves {signal:.3g} signal photons a pixel{ratio}")
+    job.draw("inspection.png", plots.inspection(capture))
+    job.say(f"Wrote {job.path('inspection.png')}")
+    return {"signal": signal, "background": background}
+
+
+def tune(job: Job) -> Metrics:
+    from unmix_torch.learning import tuning
+
+    method = job.method()
+    captures = [calibrate(job.read())] if job.file else [job.simulate(index) for index in range(len(job.scenes))]
+    with console.progress(job.quiet):
+        tuned = tuning.tune(captures, method, supervised=job.file is None, **job.options_of(tuning.tune))
+    weights = {name: float(f"{value:.4g}") for name, value in tuned.weights.items()}
+    job.write("tuned.yaml", _tuned_config(job, weights))
+    job.draw("tuning.png", plots.tuning_progress(tuned.history))
+    metrics = _reconstruct(job, captures[0], job.method(**weights))
+    job.say("Tuned: " + " ".join(f"method.{name}={value:g}" for name, value in weights.items()))
+    job.say(f"Pass it back in with:\n  {_command_for_tuned(job)}")
+    return metrics | {f"tuned_{name}": value for name, value in weights.items()}
+
+
+def train(job: Job) -> Metrics:
+    from unmix_torch.learning import training
+
+    if job.quiet and job.settings["devices"] not in (1, "1"):
+        raise InputError("A sweep trains each job on one device, since DDP would restart the sweep; give devices=1.")
+    weights = training.train(job.folder, **job.options_of(training.train, "output"))
+    if _is_first_process():
+        job.say(f"Wrote {weights}\nUse it with: method=learned {shlex.quote(f'method.weights={weights}')}")
+    return {}
+
+
+def _reconstruct(job: Job, capture: Capture, method: nn.Module) -> Metrics:
+    job.say(f"{job.file or job.scenes[0]}: {console.describe_capture(capture)}")
+    with console.progress(job.quiet):
+        result = base.reconstruct(capture, method, device=job.settings["device"])
+    if job.file or result.estimated:
+        job.say(console.describe_instrument(result.instrument, result.estimated))
+    job.say(console.describe_result(result))
+    metrics = {"valid_share": float(result.valid.float().mean()), "seconds": result.seconds}
+    if capture.truth is not None:
+        metrics = score(result, capture)
+        job.say(console.describe_errors(metrics))
+    if job.settings.get("save", True):
+        save_result(result, job.folder, keep=job.inputs, truth=capture.truth, **job.options_of(save_result))
+        job.say(f"Wrote {job.folder}: see overview.png")
+    return metrics
+
+
+def _tuned_config(job: Job, weights: dict[str, float]) -> str:
+    """A primary config for any command that has a method. It needs no other config of the user's."""
+    choice = HydraConfig.get().runtime.choices.get("method")
+    built_in = choice in [name.lower() for name in METHODS]
+    method = cast(dict[str, Any], OmegaConf.to_container(job.config.method)) | weights
+    config = {"defaults": ["command", "_self_", {"override method": choice if built_in else None}], "method": method}
+    return "# Use with: --config-dir THIS_FOLDER --config-name tuned\n" + OmegaConf.to_yaml(config)
+
+
+def _command_for_tuned(job: Job) -> str:
+    given = {f"instrument.{key}": value for key, value in job.settings["instrument"].items()}
+    given |= {key: job.settings[key] for key in (reader_keywords() if job.file else ["scene"])}
+    words = ["unmix", "reconstruct", str(job.file)] if job.file else ["unmix", "evaluate"]
+    words += [f"{key}={value}" for key, value in given.items() if value is not None]
+    return shlex.join([*words, "--config-dir", str(job.folder), "--config-name", "tuned"])
+
+
+def _is_first_process() -> bool:
+    """Distributed training runs the whole command once for each device."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+
+
+ACTIONS: dict[str, Callable[[Job], Metrics]] = {
+    "demo": evaluate,
+    "reconstruct": reconstruct,
+    "inspect": inspect,
+    "simulate": simulate,
+    "evaluate": evaluate,
+    "tune": tune,
+    "train": train,
+}

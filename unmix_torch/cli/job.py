@@ -1,0 +1,148 @@
+"""One run of a command: turns its config into captures and a method, and writes into its folder."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import torch
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.utils import get_object, instantiate
+from omegaconf import DictConfig, OmegaConf
+from torch import nn
+
+from unmix_torch.capture import Capture
+from unmix_torch.cli.refusals import unknown_key
+from unmix_torch.cli.schemas import TIME_ARGUMENTS, keywords, reader_keywords
+from unmix_torch.errors import InputError, check_number
+from unmix_torch.io import load
+from unmix_torch.io.atomic import atomic_path, check_replaceable
+from unmix_torch.io.options import instrument_fields
+from unmix_torch.io.units import parse_time
+from unmix_torch.simulation import load_scene, simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Job:
+    """`command` with its composed `config`, reading `file` and writing into `folder`. A `quiet` job prints nothing."""
+
+    command: str
+    config: DictConfig
+    file: Path | None
+    folder: Path
+    quiet: bool = False
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The resolved config, as plain values."""
+        return cast(dict[str, Any], OmegaConf.to_container(self.config, resolve=True, throw_on_missing=True))
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that the job reads."""
+        named = [*self.settings.get("instrument", {}).values(), self.settings.get("method", {}).get("weights")]
+        paths = [Path(name) for name in [self.file, *named] if isinstance(name, str | Path)]
+        for scene in self.scenes:
+            paths += sorted(Path(scene).glob("*"))
+        return [path for path in paths if path.is_file()]
+
+    @property
+    def scenes(self) -> list[str]:
+        """The scenes to simulate; none for a job with a file."""
+        names = self.settings.get("scenes") or self.settings.get("scene")
+        return [] if self.file or not names else [str(name) for name in (names if isinstance(names, list) else [names])]
+
+    def check_keys(self) -> None:
+        """Refuse a key that nothing would read: Hydra lets any through that is typed with a plus sign."""
+        schema = cast(dict[str, Any], OmegaConf.to_container(ConfigStore.instance().load("unmix_schema.yaml").node))
+        extra = [key for key in self.settings if key not in schema]
+        extra += [f"instrument.{key}" for key in self.settings.get("instrument", ()) if key not in schema["instrument"]]
+        if extra:
+            raise InputError(unknown_key(extra[0], schema | {"method": self.settings.get("method")}))
+        check_number("seed", self.settings.get("seed", 0), 0, 2**32 - 1, whole=True)
+
+    def options_of(self, function: Callable[..., Any], *omit: str) -> dict[str, Any]:
+        """The settings that are keyword arguments of `function`."""
+        return {key: self.settings[key] for key in keywords(function, omit) if key in self.settings}
+
+    def read(self) -> Capture:
+        """The capture in the file, not yet calibrated."""
+        assert self.file is not None
+        capture = load(
+            self.file, **{key: self.settings[key] for key in reader_keywords()}, **self.settings["instrument"]
+        )
+        return capture if self.settings["crop"] is None else capture.crop(*self._crop(capture.shape))
+
+    def simulate(self, index: int = 0) -> Capture:
+        """A capture of the scene with this index, with its true calibration."""
+        scene = load_scene(self.scenes[index])
+        if self.settings["crop"] is not None:
+            scene = scene.crop(*self._crop(scene.depth.shape))
+        options = self.options_of(simulate, "scene") | {"seed": self.settings["seed"] + index}
+        return simulate(scene, **options | instrument_fields(**self.settings["instrument"]))
+
+    def _crop(self, shape: tuple[int, ...]) -> tuple[slice, slice]:
+        match self.settings["crop"]:
+            case [int(top), int(bottom), int(left), int(right)] if (
+                0 <= top < bottom <= shape[0] and 0 <= left < right <= shape[1]
+            ):
+                return slice(top, bottom), slice(left, right)
+        raise InputError(f"crop must be [top,bottom,left,right] within [0,{shape[0]},0,{shape[1]}].")
+
+    def method(self, **changes: Any) -> nn.Module:
+        """The configured method, with `changes` to its arguments."""
+        for source in HydraConfig.get().runtime.config_sources:
+            if source.provider == "command-line" and source.path not in sys.path:
+                sys.path.append(source.path)  # a user's modules lie beside their configs
+        torch.manual_seed(self.settings["seed"])  # their constructors may draw weights
+        arguments = dict(self.settings["method"])
+        target = str(arguments.pop("_target_", None))
+        try:
+            build = get_object(target)
+            signature = inspect.signature(build)
+        except (ImportError, TypeError, ValueError) as error:
+            cause = error.__cause__ or error
+            raise InputError(
+                f"Cannot import method._target_={target}: {cause}\nPut its module in --config-dir."
+            ) from error
+        for key, value in arguments.items():
+            if isinstance(value, dict | list):
+                arguments[key] = instantiate(self.config.method[key], _convert_="all")
+            elif key in TIME_ARGUMENTS and isinstance(value, str) and target.startswith("unmix_torch."):
+                arguments[key] = parse_time(f"method.{key}", value)
+        arguments = {key: value for key, value in arguments.items() if not key.startswith("_")} | changes
+        try:
+            signature.bind(**arguments)
+        except TypeError as error:
+            raise InputError(f"method {target}: {error}. It takes {', '.join(signature.parameters)}.") from error
+        method = build(**arguments)
+        if not isinstance(method, nn.Module):
+            raise InputError(
+                f"method._target_={target} must make a torch.nn.Module that turns a capture into a result."
+            )
+        return method
+
+    def path(self, name: str) -> Path:
+        """Where to write the output `name`; refused if that is an input."""
+        path = self.folder / name
+        check_replaceable(path, self.inputs)
+        return path
+
+    def write(self, name: str, text: str) -> None:
+        with atomic_path(self.path(name)) as temporary:
+            temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+    def draw(self, name: str, figure: "Figure") -> None:
+        with atomic_path(self.path(name)) as temporary:
+            figure.savefig(temporary, format="png")
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            print(text, flush=True)

@@ -1,0 +1,43 @@
+"""The `unmix` program: picks the command, and turns a refusal into a short message and exit status 2."""
+
+import io
+import sys
+from collections.abc import Sequence
+
+from unmix_torch import __version__
+from unmix_torch.cli.usage import COMMANDS, command_help, general_help, suggest
+from unmix_torch.errors import InputError
+
+REFUSED = 2
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `unmix` with the words of a command line, and return the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the terminal's encoding
+    try:
+        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+    except InputError as error:
+        print(f"unmix: {error}", file=sys.stderr)
+        return REFUSED
+    except KeyboardInterrupt:
+        print("unmix: interrupted.", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _dispatch(words: list[str]) -> int:
+    command, *rest = words or ["--help"]
+    if command == "--version":
+        print(f"unmix {__version__}")
+    elif command in ("-h", "--help", "help"):
+        print(command_help(rest[0]) if rest and rest[0] in COMMANDS else general_help())
+    elif command not in COMMANDS:
+        raise InputError(f"There is no command {command!r}. {suggest(command, COMMANDS)}")
+    elif "-h" in rest or "--help" in rest:
+        print(command_help(command))
+    else:
+        from unmix_torch.cli.app import run  # only now, so that help does not wait for torch
+
+        return run(command, rest)
+    return 0

@@ -1,0 +1,153 @@
+"""The help pages. They name no default: `--cfg job` shows those, from their one source."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Literal
+
+METHOD_KEYS = {
+    "method": "unmixing, soft, learned, shin, pixelwise or oracle",
+    "method.beta_alpha": "weight of the penalty on reflectivity; higher is smoother",
+    "method.beta_z": "weight of the penalty on depth",
+    "device": "auto, cpu, cuda, cuda:N or mps",
+    "formats": "further outputs, of [tiff,mat,ply]",
+    "field_of_view": "degrees across the image's width, for the point cloud",
+}
+FILE_KEYS = {
+    "variable": "which array of the file, where several fit",
+    "channel": "which detector channel",
+    "shape": "[rows,columns], where the file does not say",
+    "time_axis": "first or last: the time axis of a histogram cube",
+    "pad": "the value in the unused slots of padded times",
+}
+INSTRUMENT_KEYS = {
+    "instrument.bin_width": "length of a tick, in seconds or with a unit (8ps)",
+    "instrument.period": "pulse repetition period (100ns)",
+    "instrument.gate": "[start,stop], the times that were recorded",
+    "instrument.pulse_sigma": "standard deviation of the pulse",
+    "instrument.pulse_shape": "file of a measured pulse",
+    "instrument.background": "mean background photons a pixel: a number, or the file of a map",
+    "instrument.mask": "file of the pixels to ignore",
+    "instrument.time_offset": "time at which a surface at depth 0 would appear",
+    "instrument.pulses": "laser pulses a pixel; with instrument.gain it scales reflectivity",
+}
+SCENE_KEYS = {
+    "scene": "Motorcycle, a Middlebury folder, or a name under $UNMIX_DATA/scenes",
+    "signal": "mean signal photons a pixel",
+    "background": "mean background photons a pixel",
+    "protocol": "paper or histogram",
+    "veil": "depth in metres of a sheet that adds a second return",
+    "veil_share": "share of the signal that the sheet returns",
+}
+SCORING_KEYS = {"calibration": "true, or estimated from the photons"}
+CROP_KEYS = {"crop": "[top,bottom,left,right]: work on these pixels only"}
+COMMON_KEYS = {"output": "folder to write into", "seed": "seed of all random choices"}
+OPTIONS = {
+    "--cfg job": "show every key with its value, and stop",
+    "-m": "sweep: one job for each combination of key=a,b,c",
+    "--config-dir DIR": "also look for configs, and the modules that they name, in DIR",
+    "--config-name NAME": "start from NAME.yaml, such as tuned",
+    "--hydra-help": "Hydra's other options",
+}
+
+
+@dataclass(frozen=True)
+class Command:
+    """What a command does, how it is typed, and its main keys."""
+
+    summary: str
+    example: str
+    keys: dict[str, str]
+    file: Literal["", "FILE", "[FILE]"] = ""
+
+
+COMMANDS = {
+    "demo": Command(
+        "simulate the embedded scene, reconstruct it, print errors, save a picture",
+        "method=soft",
+        METHOD_KEYS | SCENE_KEYS | SCORING_KEYS | CROP_KEYS,
+    ),
+    "reconstruct": Command(
+        "turn a capture into depth and reflectivity",
+        "scan.mat instrument.bin_width=8ps output=scan",
+        INSTRUMENT_KEYS | FILE_KEYS | CROP_KEYS | METHOD_KEYS,
+        "FILE",
+    ),
+    "inspect": Command(
+        "show what is in a file, and the calibration that would be used",
+        "scan.mat instrument.bin_width=8ps",
+        INSTRUMENT_KEYS | FILE_KEYS | CROP_KEYS,
+        "FILE",
+    ),
+    "simulate": Command(
+        "write a simulated capture with its truth",
+        "signal=3 background=100 output=dim",
+        SCENE_KEYS | CROP_KEYS | INSTRUMENT_KEYS,
+    ),
+    "evaluate": Command(
+        "simulate, reconstruct and score; with -m, a sweep",
+        "-m method.beta_alpha=1,2,4 method.beta_z=1,3,10",
+        METHOD_KEYS | SCENE_KEYS | SCORING_KEYS | CROP_KEYS | {"save": "false keeps the metrics alone"},
+    ),
+    "tune": Command(
+        "find the regularisation weights by gradient descent",
+        "scan.mat instrument.bin_width=8ps method=soft",
+        {"steps": "most gradient steps", "scenes": "[a,b]: without FILE, tune on several scenes at once"}
+        | METHOD_KEYS
+        | INSTRUMENT_KEYS
+        | FILE_KEYS
+        | SCENE_KEYS
+        | CROP_KEYS,
+        "[FILE]",
+    ),
+    "train": Command(
+        "train a learned prior",
+        "accelerator=cpu devices=2 strategy=ddp",
+        {
+            "accelerator": "Lightning's accelerator",
+            "devices": "how many devices",
+            "strategy": "Lightning's strategy, such as ddp",
+            "resume": "go on from a checkpoint",
+        },
+    ),
+}
+
+
+def general_help() -> str:
+    commands = _table({f"{name} {command.file}": command.summary for name, command in COMMANDS.items()})
+    return (
+        "usage: unmix COMMAND [FILE] [key=value ...]\n\n"
+        "Depth and reflectivity from single-photon lidar timestamps.\n\n"
+        f"commands:\n{commands}\n\n"
+        f"examples:\n  unmix demo\n  unmix reconstruct {COMMANDS['reconstruct'].example}\n\n"
+        "`unmix COMMAND --help` lists a command's keys."
+    )
+
+
+def command_help(name: str) -> str:
+    command = COMMANDS[name]
+    return (
+        f"usage: unmix {f'{name} {command.file}'.strip()} [key=value ...] [options]\n\n"
+        f"{command.summary.capitalize()}.\n\n"
+        f"main keys:\n{_table(command.keys | COMMON_KEYS)}\n\n"
+        f"options:\n{_table(OPTIONS)}\n\n"
+        f"example:\n  unmix {name} {command.example}"
+    )
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Name the nearest choice, or all of them. Dotted keys also match by their last part alone."""
+    choices = list(choices)
+    by_ending = {choice.rpartition(".")[2]: choice for choice in reversed(choices)}
+    ending = word.rpartition(".")[2]
+    nearest = [by_ending[match] for match in get_close_matches(ending, by_ending, 1, 0.8)]
+    nearest += get_close_matches(word, choices, 1, 0.75)
+    nearest += [by_ending[match] for match in get_close_matches(ending, by_ending, 1)]
+    if nearest:
+        return f"Did you mean {nearest[0]}?"
+    siblings = [choice for choice in choices if choice.rpartition(".")[0] == word.rpartition(".")[0]]
+    return f"Choose from {', '.join(siblings or choices)}."
+
+
+def _table(rows: dict[str, str]) -> str:
+    return "\n".join(f"  {name:<24}{meaning}" for name, meaning in rows.items())
