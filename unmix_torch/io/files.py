@@ -1,5 +1,6 @@
 """Turns whatever goes wrong while a file is read into an `InputError` that names the file."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,3 +37,21 @@ def reading(name: PathName) -> Iterator[Path]:
 def first_bytes(path: Path, count: int) -> bytes:
     with path.open("rb") as file:
         return file.read(count)
+
+
+@contextmanager
+def captured_log(library: str) -> Iterator[list[str]]:
+    """Keep a library's log off the terminal, and yield the errors in it."""
+    errors: list[str] = []
+
+    def capture(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            errors.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger(library)
+    logger.addFilter(capture)
+    try:
+        yield errors
+    finally:
+        logger.removeFilter(capture)

@@ -1,0 +1,146 @@
+import struct
+
+import numpy as np
+import ptufile
+import pytest
+import tifffile
+from sdtfile import sdtfile
+
+from unmix_torch import InputError, UnmixWarning
+from unmix_torch.io import load
+
+
+def write_ptu(path, frames, period=25e-9, **options):
+    """`frames` is (frames, rows, columns, channels, bins)."""
+    ptufile.imwrite(path, np.ascontiguousarray(frames), period, 25e-12, pixel_time=1e-5, has_frames=True, **options)
+    return path
+
+
+def set_tag(path, name, value):
+    data = bytearray(path.read_bytes())
+    struct.pack_into("<q", data, data.index(name.encode() + b"\0") + 40, value)
+    path.write_bytes(data)
+
+
+@pytest.fixture
+def frame(photons):
+    return photons.cube[None, :, :, None]
+
+
+@pytest.mark.parametrize("record_type", [ptufile.PtuRecordType.PicoHarpT3, ptufile.PtuRecordType.GenericT3])
+def test_many_frames_are_summed(photons, tmp_path, record_type):
+    frames = np.zeros((12, 5, 7, 1, 300), np.uint8)  # with an empty tail of bins
+    np.add.at(frames, (np.arange(len(photons.row)) % 12, photons.row, photons.col, 0, photons.time), 1)
+    capture = load(write_ptu(tmp_path / "a.ptu", frames, record_type=record_type))
+    photons.check(capture)
+    assert (capture.instrument.bin_width, capture.instrument.period) == (25e-12, 25e-9)
+
+
+@pytest.mark.parametrize("record_type", ["HydraHarp2T3", "TimeHarp260NT3", "TimeHarp260PT3"])
+def test_other_record_types(photons, frame, tmp_path, record_type):
+    path = write_ptu(tmp_path / "a.ptu", frame, record_type=ptufile.PtuRecordType.GenericT3)
+    set_tag(path, "TTResultFormat_TTTRRecType", ptufile.PtuRecordType[record_type])
+    photons.check(load(path))
+
+
+def test_channels_keep_their_numbers(photons, frame, tmp_path):
+    path = write_ptu(tmp_path / "a.ptu", np.concatenate([0 * frame, frame[:, ::-1], 0 * frame, frame], axis=3))
+    for channel in (None, 2):
+        with pytest.raises(InputError, match=r"\[1, 3\]"):
+            load(path, channel=channel)
+    photons.check(load(path, channel=3))
+
+
+def test_a_header_that_claims_no_records(photons, frame, tmp_path):
+    path = write_ptu(tmp_path / "a.ptu", frame)
+    set_tag(path, "TTResult_NumberOfRecords", 0)
+    photons.check(load(path))
+
+
+def test_a_stray_photon_past_the_period(photons, frame, tmp_path):
+    frames = np.pad(frame, [(0, 0)] * 4 + [(0, 100)])
+    frames[0, 1, 1, 0, 290] = 1
+    photons.check(load(write_ptu(tmp_path / "a.ptu", frames, period=5e-9)))
+
+
+def stop_early(path, share):
+    with ptufile.PtuFile(path) as file:
+        offset, records = file.record_offset, int(file.number_records * share)
+    path.write_bytes(path.read_bytes()[: offset + 4 * records])
+    return records
+
+
+@pytest.mark.parametrize("frames", [2, 4])
+def test_an_unfinished_last_frame_is_left_out(photons, frame, tmp_path, frames):
+    path = write_ptu(tmp_path / "a.ptu", frame.repeat(frames, 0))
+    records = stop_early(path, 1 - 0.5 / frames)
+    with pytest.raises(InputError, match="truncated"):
+        load(path)
+    set_tag(path, "TTResult_NumberOfRecords", records)
+    with pytest.warns(UnmixWarning, match="whole frames"):
+        np.testing.assert_array_equal(load(path).counts, (frames - 1) * photons.cube.sum(2))
+
+
+def test_an_unfinished_only_frame_is_kept(photons, frame, tmp_path):
+    path = write_ptu(tmp_path / "a.ptu", frame)
+    set_tag(path, "TTResult_NumberOfRecords", stop_early(path, 0.5))
+    with pytest.warns(UnmixWarning, match="scan stopped"):
+        np.testing.assert_array_equal(load(path).counts[:2], photons.cube[:2].sum(2))
+
+
+@pytest.mark.parametrize(
+    ("tag", "value", "message"),
+    [
+        ("Measurement_SubMode", 1, "no image"),
+        ("Measurement_Mode", 2, "T2"),
+        ("TTResultFormat_TTTRRecType", 77, "record type"),
+        ("ImgHdr_PixX", 10**9, "limit"),
+    ],
+)
+def test_other_measurements_are_refused(frame, tmp_path, tag, value, message):
+    path = write_ptu(tmp_path / "a.ptu", frame)
+    set_tag(path, tag, value)
+    with pytest.raises(InputError, match=message):
+        load(path)
+
+
+def test_the_example_equals_the_vendors_counts(data):
+    capture = load(data / "captures" / "Example_PTU_PicoHarp.ptu")
+    np.testing.assert_array_equal(capture.counts, tifffile.imread(data / "captures" / "SymPhoTime_photon_count.tif"))
+    assert capture.instrument.bin_width == pytest.approx(96.97e-12, rel=1e-4, abs=0)
+
+
+def write_sdt(path, blocks, rate=4e7):
+    """Lay out blocks of (rows, columns, bins), or of (bins,), in the records that sdtfile declares."""
+    info = b"*IDENTIFICATION\r\n  ID : SPC Setup & Data File\r\n*END\r\n"
+    header, settings = np.zeros((), sdtfile.FILE_HEADER), np.zeros((), sdtfile.MEASURE_INFO)
+    settings["tac_r"], settings["tac_g"], settings["adc_re"] = 50e-9, 5, blocks[0].shape[-1]
+    settings["scan_y"], settings["scan_x"] = blocks[0].shape[:-1] or (0, 0)
+    settings["StopInfo"]["min_sync_rate"] = settings["StopInfo"]["max_sync_rate"] = rate
+    header["revision"], header["header_valid"], header["no_of_data_blocks"] = 15, 0x5555, len(blocks)
+    header["info_offs"], header["info_length"] = header.nbytes, len(info)
+    header["meas_desc_block_offs"], header["meas_desc_block_length"] = header.nbytes + len(info), settings.nbytes
+    header["no_of_meas_desc_blocks"], header["data_block_offs"] = 1, header.nbytes + len(info) + settings.nbytes
+    data = header.tobytes() + info + settings.tobytes()
+    for block in blocks:
+        lead, counts = np.zeros((), sdtfile.BLOCK_HEADER), block.astype("<u2").tobytes()
+        lead["data_offs"], lead["block_length"] = len(data) + lead.nbytes, len(counts)
+        lead["next_block_offs"], lead["block_type"] = len(data) + lead.nbytes + len(counts), 0x61
+        data += lead.tobytes() + counts
+    path.write_bytes(data)
+    return path
+
+
+def test_sdt(photons, tmp_path):
+    path = write_sdt(tmp_path / "a.sdt", [photons.cube[::-1], photons.cube])
+    with pytest.raises(InputError, match="channel="):
+        load(path)
+    capture = load(path, channel=1)
+    photons.check(capture)
+    assert (capture.instrument.bin_width, capture.instrument.period) == pytest.approx((50e-12, 25e-9), abs=0, rel=1e-9)
+    assert load(write_sdt(tmp_path / "b.sdt", [photons.cube], rate=-1)).instrument.period is None
+    path.write_bytes(path.read_bytes()[:-400])
+    with pytest.raises(InputError, match="truncated"):
+        load(path, channel=1)
+    with pytest.raises(InputError, match="no image"):
+        load(write_sdt(path, [photons.cube[0, 1]]))
