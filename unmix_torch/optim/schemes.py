@@ -52,12 +52,14 @@ class PrimalDual:
         self.penalty, self.beta = penalty, beta
 
     def start(self, model: Model) -> State:
+        noise = model.precision.rsqrt()
+        self.distance = (noise * torch.maximum(noise, model.anchor.std(correction=0))).sqrt()  # a pixel may travel
         return model.anchor, torch.zeros_like(model.anchor), torch.zeros_like(model.anchor)
 
     def stepper(self, model: Model, round_: int) -> Step:
         width, weights = model.anchor.shape[1], self.penalty.weights
         # Long primal steps first, to travel; long dual steps later, to flatten.
-        stiffness = (model.curvature + self.beta.detach() * model.precision.sqrt()) * (1.5 + 1.5 * round_)
+        stiffness = model.curvature * (2 + 2 * round_) + (self.beta.detach() + 1e-6) / self.distance * (1 + round_**1.5)
         give = 1 / stiffness
         dual_step = 0.25 / (give + torch.maximum(give.roll(-width), give.roll(-1)))
         step_down, step_right = dual_step.clone(), dual_step.clone()

@@ -1,0 +1,144 @@
+"""Which surface each pixel sees: the posterior over its tile's candidate times, inferred jointly over the image."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from unmix_torch import stages
+from unmix_torch.capture import Capture, chunk_budget
+from unmix_torch.optim.filters import box_sum
+from unmix_torch.optim.losses import QuadraticLoss
+from unmix_torch.optim.message_passing import neighbours_belief
+from unmix_torch.optim.penalties import TotalVariation, differences
+from unmix_torch.optim.solver import minimise
+from unmix_torch.photons.candidates import TILE, Candidates, nominate, tile_of
+from unmix_torch.photons.echoes import Echoes, contrast
+
+P = dict(damp=0.6, rounds=2, far=30.0, leak=0.02, edge=0.0, temper=1.0, floor=0.3, lam=1.0, flat=1.0)
+SAME_SURFACE = 3.0  # pulse widths
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Images are (H, W), and times are ticks.
+
+    Attributes:
+        time: the posterior mean on the likeliest surface.
+        pull: how far the other surfaces move the posterior mean from there.
+        doubt: the variance that they add.
+        signal: a first estimate of the signal photons.
+        valid: whether there is a surface at all.
+        echoes: the photons near `time`.
+    """
+
+    time: Tensor
+    pull: Tensor
+    doubt: Tensor
+    signal: Tensor
+    valid: Tensor
+    echoes: Echoes
+
+
+def find_surface(capture: Capture, candidates: int, roughness: Tensor, jump: Tensor) -> Surface:
+    """Infer one surface. The gate is taken as not cyclic. The parameters are those of `Soft`."""
+    stages.begin("candidates", 0.05)
+    found = nominate(capture, candidates)
+    signal = _first_signal(capture, found)
+    stages.begin("likelihood", 0.25)
+    likelihood, peak = _likelihood(capture, found, contrast(capture, signal))
+    stages.begin("message passing", 0.4)
+    unit = max(capture.pulse.sigma, found.step)
+
+    def kernel(distance: Tensor) -> Tensor:
+        near = (distance / (-roughness * unit)).clamp(min=-30).exp() * torch.tanh(found.step / (2 * roughness * unit))
+        return near + jump * (found.step / unit) * (distance / (-P["far"] * unit)).clamp(min=-30).exp()
+
+    leak = _padded(jump * (found.step / unit) * (P["leak"] + P["edge"] * _texture_edges(capture)), 1e-3)
+    belief = neighbours_belief(likelihood, found.times, kernel, leak, P["rounds"], P["damp"])
+    height, width = capture.shape
+    summaries = [
+        _summarise(*parts, SAME_SURFACE * unit)
+        for parts in zip(likelihood.split(TILE), belief.split(TILE), found.times, strict=True)
+    ]
+    time, pull, doubt, support = torch.cat(summaries, 1)[:, :height, :width]
+    stages.begin("validity", 0.7)
+    valid = _is_surface(support.detach().log() + peak[:height, :width] - signal * capture.live) & capture.live
+    offset, (early, late) = found.echoes.time - found.echoes.at(time), capture.pulse.reach
+    echoes = found.echoes.take(((offset > early) & (offset < late)).nonzero()[:, 0])
+    return Surface(time, pull, doubt, signal, valid, echoes)
+
+
+def _padded(image: Tensor, value: float) -> Tensor:
+    return functional.pad(image, (0, -image.shape[-1] % TILE, 0, -image.shape[-2] % TILE), value=value)
+
+
+def _first_signal(capture: Capture, found: Candidates) -> Tensor:
+    """The photons near the candidates, less their background; never so low that a photon would say nothing."""
+    height, width = capture.shape
+    exposure = found.exposure.repeat_interleave(TILE, 0).repeat_interleave(TILE, 1)[:height, :width]
+    excess = found.echoes.total() - capture.background * exposure * capture.live
+    signal = box_sum(excess, 2) / box_sum(capture.live.float(), 2).clamp(min=1)
+    typical = signal.clamp(min=0).mean()
+    return signal.clamp(min=(P["floor"] * typical).clamp(0.1, 1.0))
+
+
+def _likelihood(capture: Capture, found: Candidates, contrasts: Tensor) -> tuple[Tensor, Tensor]:
+    """The product over photons of (1 + odds), for each candidate, on the image padded to whole tiles.
+
+    Returns:
+        (H, W, candidates) products over each pixel's largest, and (H, W) the logarithm of that.
+    """
+    pulse, (height, width), (rows, columns, count) = capture.pulse, capture.shape, found.times.shape
+    early, late = (0.85 * end for end in pulse.reach)
+    taps = min(count, math.ceil((late - early) / found.step))  # candidates that one photon can bear on
+    times, tap = found.times.flatten(), torch.arange(taps, device=capture.device)
+    pixel = torch.arange(height * width, device=capture.device)
+    tiles, cells = tile_of(pixel, width), (pixel // width * (columns * TILE) + pixel % width) * count
+    # One ascending sequence of all tiles' candidates, so that one search serves every photon.
+    keys = (torch.arange(rows * columns, device=capture.device)[:, None] << 32) + found.times.flatten(0, 1).long()
+    total = torch.zeros(rows * TILE, columns * TILE, count, device=capture.device)
+    chunk = chunk_budget(capture.device) // (2 * taps)
+    for start in range(0, len(found.echoes.pixel), chunk):
+        echoes = found.echoes.take(slice(start, start + chunk))
+        tile = echoes.at(tiles)
+        first = torch.searchsorted(keys.flatten(), (tile << 32) + (echoes.time - late).long()) - tile * count
+        first.clamp_(max=count - taps)
+        offset = echoes.time[:, None] - times.unfold(0, taps, 1).index_select(0, tile * count + first)
+        gain = pulse.density(offset).mul_(echoes.at(contrasts)[:, None]).add_(1).log_().mul_(echoes.count[:, None])
+        total.view(-1).scatter_add_(0, ((echoes.at(cells) + first)[:, None] + tap).flatten(), gain.flatten())
+    peak = total.amax(-1, keepdim=True)
+    return total.sub_(peak).clamp_(min=-35).exp_(), peak[..., 0]
+
+
+def _texture_edges(capture: Capture) -> Tensor:
+    """(2, H, W) from 0 to 1: where the ambient light changes, a surface may end."""
+    brightness = capture.background.sqrt()
+    change = (differences(brightness) / (P["flat"] * 0.1 * brightness.mean() + 1e-12)).square()
+    return change / (1 + change)
+
+
+def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, reach: float) -> Tensor:
+    """For one row of tiles, (4, TILE, W): time, pull, doubt, and the likelihood that the neighbours expect."""
+    belief = belief ** P["temper"] if P["temper"] != 1 else belief
+    posterior = (likelihood * belief).unflatten(1, (len(times), TILE)).transpose(0, 1).flatten(1, 2)
+    evidence = posterior.sum(-1, keepdim=True)
+    posterior = posterior / evidence
+    together = ((times[:, :, None] - times[:, None, :]).abs() / reach).square().neg().add(1).clamp(min=0)
+    mode = times.gather(1, (posterior @ together).max(-1).indices)
+    offset = times[:, None, :] - mode[..., None]
+    on_surface = posterior * (offset.abs() < reach)
+    shift = (on_surface * offset).sum(-1) / on_surface.sum(-1)
+    pull = (posterior * offset).sum(-1) - shift
+    doubt = ((posterior - on_surface) * (offset - shift[..., None]).square()).sum(-1) - pull.square()
+    images = torch.stack([mode + shift, pull, doubt.clamp(min=0), evidence[..., 0]])
+    time, pull, doubt, evidence = images.unflatten(2, (TILE, TILE)).transpose(1, 2).flatten(2)
+    return torch.stack([time, pull, doubt, evidence / belief.sum(-1)])
+
+
+def _is_surface(log_odds: Tensor) -> Tensor:
+    """The regions whose summed evidence for a surface outweighs their outline: a level set of the TV-denoised odds."""
+    log_odds = log_odds.clamp(-4, 12)
+    return minimise(QuadraticLoss(log_odds, 1.0), TotalVariation(), P["lam"], box_sum(log_odds, 1) / 9, rounds=3) > 0

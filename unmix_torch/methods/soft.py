@@ -1,0 +1,189 @@
+"""Soft unmixing: keep every photon, weighed by its probability of being signal."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from unmix_torch import stages
+from unmix_torch.calibration import calibrate
+from unmix_torch.capture import Capture
+from unmix_torch.errors import check_number
+from unmix_torch.methods.base import Method, as_weight, make_result
+from unmix_torch.methods.pml import choose_penalty, fit_signal, into_gate
+from unmix_torch.methods.posterior import Surface, find_surface
+from unmix_torch.optim.filters import box_sum
+from unmix_torch.optim.losses import QuadraticLoss
+from unmix_torch.optim.penalties import TotalVariation, differences
+from unmix_torch.optim.solver import minimise
+from unmix_torch.photons.echoes import contrast, kept_share
+from unmix_torch.result import Result
+
+Q = dict(edge=1.5, huber=0.3, anchor=0.1, tex=3.0, s0=1.0, s1=1.0, s2=1.0, zp=0.5)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The surfaces, in the order they were found. Their times count from the tick `cut`."""
+
+    surfaces: list[Surface]
+    cut: int
+
+
+class Soft(Method):
+    """Infers depth jointly over the image from the full Poisson likelihood, and says how sure it is.
+
+    Args:
+        beta_alpha: weight of the reflectivity penalty. It is scaled to the noise, so it suits any light level.
+        beta_z: weight of the depth penalty within a surface; scaled likewise.
+        roughness: the usual change of depth from a pixel to the next, in pulse widths.
+        jump: the prior weight of a depth edge between two pixels.
+        candidates: depths that each tile of 16 x 16 pixels considers.
+        surfaces: the most returns a pixel.
+        reflectivity_penalty, depth_penalty: `tv`, `joint` (depth only) or a module.
+    """
+
+    def __init__(
+        self,
+        *,
+        beta_alpha: float | Tensor = 1.2,
+        beta_z: float | Tensor = 2.0,
+        roughness: float | Tensor = 0.5,
+        jump: float | Tensor = 0.015,
+        candidates: int = 32,
+        surfaces: int = 1,
+        reflectivity_penalty: str | nn.Module = "tv",
+        depth_penalty: str | nn.Module = "tv",
+    ) -> None:
+        super().__init__()
+        check_number("method.candidates", candidates, 8, 256, whole=True)
+        check_number("method.surfaces", surfaces, 1, 16, whole=True)
+        self.beta_alpha, self.beta_z = as_weight("beta_alpha", beta_alpha), as_weight("beta_z", beta_z)
+        self.roughness, self.jump = as_weight("roughness", roughness), as_weight("jump", jump)
+        check_number("method.roughness", self.roughness.item(), 0.01, 100)
+        check_number("method.jump", self.jump.item(), 1e-4, 1)
+        self.candidates, self.surfaces = candidates, surfaces
+        self.reflectivity_penalty = choose_penalty("reflectivity_penalty", reflectivity_penalty)
+        self.depth_penalty = choose_penalty("depth_penalty", depth_penalty)
+
+    def estimate(self, capture: Capture) -> Result:
+        return self.fit(capture, self.gather(capture))
+
+    def gather(self, capture: Capture) -> Evidence:
+        """Decide which surfaces each pixel sees. This does not depend on the weights or the penalties."""
+        cut = _quietest_tick(capture)
+        if cut:
+            capture = replace(capture, ticks=(capture.ticks - cut) % capture.span)
+        surfaces = [find_surface(capture, self.candidates, self.roughness, self.jump)]
+        while len(surfaces) < self.surfaces:
+            capture = _without(capture, surfaces[-1])
+            surfaces.append(find_surface(capture, self.candidates, self.roughness, self.jump))
+        return Evidence(surfaces, cut)
+
+    def fit(self, capture: Capture, evidence: Evidence) -> Result:
+        """Estimate each surface's reflectivity and continuous depth."""
+        layers = [self._fit_surface(capture, surface) for surface in evidence.surfaces]
+        time, signal, spread = (torch.stack(images) for images in zip(*layers, strict=True))
+        time, valid = into_gate(capture, time + evidence.cut), torch.stack([s.valid for s in evidence.surfaces])
+        if len(layers) == 1:
+            return make_result(capture, time[0], signal[0], valid[0], spread[0])
+        strongest = (signal * valid).max(0, keepdim=True).indices
+        result = make_result(capture, *(images.gather(0, strongest)[0] for images in (time, signal, valid, spread)))
+        order = time.masked_fill(~valid, torch.inf).argsort(0)
+        depth = capture.depth_at(time).masked_fill(~valid, torch.nan)
+        return replace(result, layer_depth=depth.gather(0, order), layer_signal=(signal * valid).gather(0, order))
+
+    @staticmethod
+    def signal_probability(capture: Capture, result: Result) -> Tensor:
+        """(photons,) the probability that each is signal, in the order of `calibrate(capture).events()`."""
+        capture = calibrate(capture).to(result.depth.device)
+        layers = [(result.depth, result.signal)]
+        if result.layer_depth is not None and result.layer_signal is not None:
+            layers = list(zip(result.layer_depth.nan_to_num(), result.layer_signal, strict=True))
+        odds = torch.zeros(len(capture.ticks), device=capture.device)
+        for depth, signal in layers:
+            offset = capture.ticks - capture.spread(capture.time_at(depth))
+            if capture.instrument.cyclic:
+                offset = offset - capture.span * (offset / capture.span).round()
+            odds = odds + capture.spread(contrast(capture, signal)) * capture.pulse.density(offset)
+        return odds / (1 + odds)
+
+    def _fit_surface(self, capture: Capture, surface: Surface) -> tuple[Tensor, Tensor, Tensor]:
+        """(H, W) ticks, signal photons, and the standard deviation of the ticks."""
+        echoes, contrasts = surface.echoes, contrast(capture, surface.signal)
+        offset = echoes.time - echoes.at(surface.time)
+        odds = echoes.at(contrasts) * capture.pulse.density(offset)
+        probability = odds / (1 + odds)
+        photons = echoes.total(probability)
+        stages.begin("reflectivity", 0.75)
+        signal = self._fit_signal(capture, photons, surface.signal, kept_share(capture, contrasts))
+        stages.begin("depth", 0.9)
+        time, variance = self._fit_time(
+            capture, surface, photons, echoes.total(probability * capture.pulse.score(offset)), signal
+        )
+        return time + surface.pull, signal, (variance + surface.doubt).sqrt()
+
+    def _fit_signal(self, capture: Capture, photons: Tensor, first: Tensor, kept: Tensor) -> Tensor:
+        # These counts have the mean and the variance of a Poisson count of the signal and this background.
+        counts, background = photons / kept, first * (1 / kept - 1) * capture.live
+        texture, trust = _ambient_texture(capture, (counts - background).detach())
+        beta = self.beta_alpha * (1 + Q["tex"] * trust) * (2 / counts.detach().mean().clamp(min=0.01)).sqrt()
+        return texture * fit_signal(counts, texture * capture.live, background, beta, self.reflectivity_penalty)
+
+    def _fit_time(
+        self, capture: Capture, surface: Surface, photons: Tensor, score: Tensor, signal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        pulse = capture.pulse
+        middle = surface.time.detach().mean()
+        start = (surface.time - middle) / pulse.sigma
+        weight = photons * (pulse.information * pulse.sigma**2) + Q["anchor"]
+        centre = start + score * pulse.sigma / weight
+        level = weight.detach().mean() / 2
+        penalty = self.depth_penalty
+        joined = 1 / (1 + (differences(start) / Q["edge"]).square()).square()
+        if hasattr(penalty, "guided"):
+            penalty = penalty.guided(signal)  # type: ignore[operator]
+        if type(penalty) is TotalVariation:
+            weights = joined if penalty.weights is None else joined * penalty.weights
+            penalty = TotalVariation(penalty.smoothing + Q["huber"] * level ** (Q["zp"] - 1) * level**0.25, weights)
+        time = minimise(QuadraticLoss(centre, weight), penalty, self.beta_z * level ** Q["zp"], start)
+        pooled = box_sum(weight, 1)
+        self.dbg = (time, pooled, weight, centre, joined, level)
+        variance = 0.5 / pooled
+        return time * pulse.sigma + middle, variance * pulse.sigma**2
+
+
+def _ambient_texture(capture: Capture, excess: Tensor) -> tuple[Tensor, Tensor]:
+    """The background map with mean 1, flattened as far as the signal does not share its detail; and that trust, 0 to 1.
+
+    Ambient light reflects off the same surfaces as the laser, and is often far brighter.
+    """
+    if not isinstance(capture.instrument.background, Tensor):
+        return torch.ones_like(excess), excess.new_zeros(())
+    live = capture.live.float()
+    ambient = capture.background / capture.background.mean().clamp(min=1e-12)
+    pixels = box_sum(live, 4).clamp(min=1)
+    smooth_ambient, smooth_signal = box_sum(ambient * live, 4) / pixels, box_sum(excess, 4) / pixels
+    predicted = (ambient / (smooth_ambient + 1e-3) - 1) * smooth_signal * live
+    shared = (predicted * (excess - smooth_signal)).sum()
+    # A map with little detail, such as vignetting, proves nothing.
+    trust = (shared / (predicted.square().sum() + 1e-3 * smooth_signal.square().sum() + 1e-12)).clamp(0, 1)
+    return 1 + trust * (ambient.clamp(min=0.01) - 1), trust
+
+
+def _quietest_tick(capture: Capture) -> int:
+    """Where to cut cyclic time so that no surface is cut: at 0, unless photons gather there."""
+    if not capture.instrument.cyclic:
+        return 0
+    sectors = int(min(max(capture.span / (8 * capture.pulse.sigma), 4), 1024))
+    sample = capture.ticks[:: len(capture.ticks) // 2_000_000 * 2 + 1]
+    crowd = torch.bincount((sample * (sectors / capture.span)).long().clamp(max=sectors - 1), minlength=sectors)
+    crowd = crowd + crowd.roll(1)
+    floor = float(crowd.float().quantile(0.25))
+    return 0 if crowd[0] <= floor + 4 * floor**0.5 else int(crowd.argmin()) * capture.span // sectors
+
+
+def _without(capture: Capture, surface: Surface) -> Capture:
+    """The photons that `surface` does not explain."""
+    offset, (early, late) = capture.ticks - capture.spread(surface.time.detach()), capture.pulse.reach
+    return capture.select((offset < early) | (offset > late) | ~capture.spread(surface.valid))
