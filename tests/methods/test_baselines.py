@@ -24,8 +24,11 @@ def errors(method, capture, device="cpu"):
 @pytest.mark.parametrize(
     ("estimator", "log_likelihood"),
     [
-        (poisson_signal, lambda count, mean: poisson.logpmf(count, mean)),
-        (binomial_signal, lambda count, mean: binom.logpmf(count, 30, poisson.sf(0, mean / 30))),
+        (poisson_signal, lambda count, signal: poisson.logpmf(count, signal + 8)),
+        (
+            binomial_signal,
+            lambda count, signal: binom.logpmf(count, 30, 1 - (1 - 8 / 30) * poisson.pmf(0, signal / 30)),
+        ),
     ],
 )
 def test_the_closed_forms_maximise_their_likelihoods(device, estimator, log_likelihood):
@@ -33,7 +36,7 @@ def test_the_closed_forms_maximise_their_likelihoods(device, estimator, log_like
     found = estimator(capture.to(device)).flatten().tolist()
     assert min(found) == 0 < max(found)
     for count, signal in zip(capture.counts.flatten().tolist(), found, strict=True):
-        best = minimize_scalar(lambda a, k=count: -log_likelihood(k, a + 8), bounds=(0, 100))
+        best = minimize_scalar(lambda a, k=count: -log_likelihood(k, a), bounds=(0, 100))
         assert signal == pytest.approx(best.x, abs=1e-3)
 
 
@@ -49,7 +52,13 @@ def test_knowing_the_depth_beats_counting(device):
 def test_shin_without_a_penalty_is_the_binomial_estimate(device):
     capture = ut.simulate(step(), signal=20, background=2, pulses=60)
     result = ut.reconstruct(capture, ut.Shin(beta_alpha=0), device=device)
-    torch.testing.assert_close(result.signal, binomial_signal(capture), atol=0.01, rtol=2e-3)
+    # The solver stops at an RMS step of 0.004 standard errors, and a standard error is 5 photons here.
+    assert (result.signal - binomial_signal(capture)).square().mean().sqrt() < 0.02
+
+
+def test_a_strong_background_does_not_bias_shin(device):
+    result = ut.reconstruct(ut.simulate(step(size=64), signal=2, background=50), ut.Shin(), device=device)
+    assert result.signal.mean() == pytest.approx(2, abs=0.4)
 
 
 def test_shin_works_at_high_sbr_and_drifts_to_mid_range_at_low(device):

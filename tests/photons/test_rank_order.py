@@ -17,8 +17,11 @@ def test_censoring_agrees_with_a_loop_over_pixels(device, height, width, photons
     median = neighbourhood_median(capture)
     kept = censor_photons(capture, torch.from_numpy(tolerance).to(device))
     for y, x in np.ndindex(height, width):
-        near = tick[(abs(row - y) <= 1) & (abs(col - x) <= 1)]
-        expected = np.quantile(near, 0.5, method="lower") if len(near) else 0
+        near = tick[np.maximum(abs(row - y), abs(col - x)) == 1]
+        if not len(near):
+            assert kept.counts[y, x] == 0
+            continue
+        expected = np.quantile(near, 0.5, method="lower")
         distance = abs(tick[(row == y) & (col == x)] - expected)
         assert median[y, x] == expected
         assert (

@@ -20,8 +20,15 @@ def poisson_signal(capture: Capture) -> Tensor:
 def binomial_signal(capture: Capture) -> Tensor:
     """The constrained ML estimate from a detector that records at most one photon a pulse."""
     pulses = binomial_pulses(capture)
-    detections = photon_count(capture).clamp(max=pulses - 0.5)  # a photon at every pulse would mean infinite light
-    return (-pulses * torch.log1p(-detections / pulses) - capture.background).clamp(min=0)
+    return (arrivals(photon_count(capture), pulses) - arrivals(capture.background, pulses)).clamp(min=0)
+
+
+def arrivals(detections: Tensor, pulses: int) -> Tensor:
+    """The mean photons that must arrive for such a detector to record `detections`.
+
+    A calibrated background is a recorded count too. Left unconverted, 50 photons in 1,000 pulses add 1.3 to the signal.
+    """
+    return -pulses * torch.log1p(-detections.clamp(max=pulses - 0.5) / pulses)  # all pulses would mean infinite light
 
 
 def binomial_pulses(capture: Capture) -> int:

@@ -25,7 +25,7 @@ class Oracle(Method):
         self,
         *,
         beta_alpha: float | Tensor = 1.0,
-        beta_z: float | Tensor = 1.0,
+        beta_z: float | Tensor = 1.4,
         reflectivity_penalty: str | nn.Module = "tv",
         depth_penalty: str | nn.Module = "tv",
     ) -> None:

@@ -6,7 +6,7 @@ from unmix_torch import stages
 from unmix_torch.capture import Capture
 from unmix_torch.errors import check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
-from unmix_torch.methods.estimators import binomial_pulses, photon_count
+from unmix_torch.methods.estimators import arrivals, binomial_pulses, photon_count
 from unmix_torch.methods.pml import choose_penalty, fit_time
 from unmix_torch.optim.filters import box_sum
 from unmix_torch.optim.losses import TINY, BinomialLoss
@@ -25,6 +25,7 @@ class Shin(Method):
 
     Args:
         beta_alpha, beta_z: weights of the penalties on reflectivity (in photons) and on depth (in pulse widths).
+            `beta_alpha` is divided by the root of the mean count, so that one value suits every background.
         rom_floor: the least tolerance of the censoring, in pulse widths. The tolerance follows the background's
             share of the photons, so without a floor a capture without background would lose every photon.
         reflectivity_penalty, depth_penalty: `tv`, `joint` (depth only) or a module.
@@ -33,8 +34,8 @@ class Shin(Method):
     def __init__(
         self,
         *,
-        beta_alpha: float | Tensor = 0.25,
-        beta_z: float | Tensor = 4.0,
+        beta_alpha: float | Tensor = 1.4,
+        beta_z: float | Tensor = 2.0,
         rom_floor: float = 2.0,
         reflectivity_penalty: str | nn.Module = "tv",
         depth_penalty: str | nn.Module = "tv",
@@ -61,8 +62,9 @@ class Shin(Method):
         return make_result(capture, time, signal, photons > 0)
 
     def _fit_signal(self, capture: Capture) -> Tensor:
-        counts, live = photon_count(capture), capture.live.float()
-        loss = BinomialLoss(counts, binomial_pulses(capture), capture.background)
+        counts, live, pulses = photon_count(capture), capture.live.float(), binomial_pulses(capture)
+        loss = BinomialLoss(counts, pulses, arrivals(capture.background, pulses))
         nearby = box_sum(counts, 1) / box_sum(live, 1).clamp(min=1)
         start = (nearby - capture.background).maximum(0.2 * nearby)  # Newton's steps are slow from too low a start
-        return minimise(lambda image: live * loss(image), self.reflectivity_penalty, self.beta_alpha, start, lower=0)
+        beta = self.beta_alpha * (counts.sum() / live.sum().clamp(min=1)).clamp(min=1).rsqrt()
+        return minimise(lambda image: live * loss(image), self.reflectivity_penalty, beta, start, lower=0)

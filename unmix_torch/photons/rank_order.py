@@ -9,8 +9,9 @@ from unmix_torch.photons.windowing import Windower
 
 
 def neighbourhood_median(capture: Capture) -> Tensor:
-    """(H, W) the median tick of all photons in the 3x3 pixels around each pixel; 0 where there are none.
+    """(H, W) the median tick of all photons in each pixel's eight neighbours; `PAD` where there are none.
 
+    The pixel itself stays out, or a lone stray photon in a dark region would confirm itself.
     Of two middle photons it is the earlier, as their mean could lie between two surfaces.
     """
     windower = Windower(capture, width=1)
@@ -18,15 +19,18 @@ def neighbourhood_median(capture: Capture) -> Tensor:
     median = torch.zeros_like(counts, dtype=torch.int32)
     for pixels in torch.arange(len(counts), device=capture.device).split(windower.budget // 9):
         neighbours, inside = square_around(pixels, capture.shape, 1)
+        inside[:, 4] = False
         middle = ((counts[neighbours] * inside).sum(1, keepdim=True) - 1).clamp(min=0) // 2
         for rows, times in windower.pool(neighbours, inside):
             median[pixels[rows]] = times.gather(1, middle[rows])[:, 0]
-    return median.masked_fill_(median == PAD, 0).view(capture.shape)
+    return median.view(capture.shape)
 
 
 def censor_photons(capture: Capture, tolerance: Tensor) -> Capture:
     """Keep the photons within `tolerance`, (H, W) ticks, of their neighbourhood's median."""
     median = neighbourhood_median(capture)
+    tolerance = tolerance * (median != PAD)
+    median = median.clamp(max=capture.span)
     keep = []
     for rows, photons in capture.bands():
         distance = (capture.ticks[photons] - capture.spread(median[rows], rows)).abs_()
