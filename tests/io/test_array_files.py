@@ -125,6 +125,12 @@ def test_the_benchmark_file_puts_bin_i_at_i_plus_one(photons, tmp_path, version)
     assert float(capture.depth_at(torch.tensor(99.0 - capture.origin))) == pytest.approx(100 * 80e-12 * 299792458 / 2)
 
 
+def test_values_beside_a_cube(tmp_path):
+    np.savez(tmp_path / "a.npz", hist=np.ones((6, 7, 8)), shape=(7, 8), period=100)
+    capture = load(tmp_path / "a.npz", bin_width="8ps")
+    assert (capture.shape, capture.instrument.period) == ((7, 8), None)
+
+
 def test_pickles_are_never_read(photons, tmp_path):
     np.save(tmp_path / "a.npy", photons.cells)
     np.savez(tmp_path / "a.npz", cells=photons.cells)

@@ -66,7 +66,9 @@ def test_the_time_axis_is_found_or_asked_for(lengths, shape):
 def test_fractions_of_a_coarse_tick_are_kept(unit, seconds):
     times = np.array([12.3449e-9, 40.0751e-9])
     capture = load(([0, 0], [0, 1], times / seconds), bin_width=unit, period="100ns")
-    np.testing.assert_allclose((capture.ticks + capture.origin + 0.5) * capture.instrument.bin_width, times, atol=5.1e-12)
+    np.testing.assert_allclose(
+        (capture.ticks + capture.origin + 0.5) * capture.instrument.bin_width, times, atol=5.1e-12
+    )
 
 
 def test_a_few_photons_past_the_period_are_dropped_with_a_warning(photons):

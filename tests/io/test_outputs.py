@@ -22,6 +22,11 @@ def result():
     return Result(*images, {"bin_width": 8e-12}, ("gate",), {"name": "soft"}, 1.5)
 
 
+@pytest.fixture
+def no_picture(monkeypatch):
+    monkeypatch.setattr(results, "_write_overview", lambda result, truth, path: path.write_text("a picture"))
+
+
 @pytest.mark.parametrize("pulse", [{"pulse_sigma": "40ps"}, {"pulse_shape": [1, 5, 3, 1]}])
 def test_a_capture_loads_whole(photons, tmp_path, device, pulse):
     known = {"period": "2ns", "gate": ("80ps", "1.6ns"), "pulses": 9, "gain": 0.5, "time_offset": "1ns"}
@@ -33,7 +38,8 @@ def test_a_capture_loads_whole(photons, tmp_path, device, pulse):
     for name in ("ticks", "counts", "is_signal", "background", "live"):
         assert torch.equal(getattr(again, name), getattr(capture, name))
     assert (again.origin, again.estimated) == (capture.origin, capture.estimated)
-    assert again.instrument.summary() == pytest.approx(capture.instrument.summary(), rel=1e-9, abs=0)
+    for key, value in capture.instrument.summary().items():
+        assert again.instrument.summary()[key] == pytest.approx(value, rel=1e-9, abs=0)
     assert torch.equal(again.truth.depth, truth.depth)
     np.testing.assert_array_equal(np.load(tmp_path / "a.npz")["time"], capture.ticks + capture.origin)
 
@@ -66,7 +72,7 @@ def test_a_result_loads_whole_and_other_programs_read_it(result, tmp_path):
     assert (points["x"] / points["z"]).max() == pytest.approx(2 / 2.5)  # the image's edge, at 2.5, is 45 degrees
 
 
-def test_a_failure_leaves_the_earlier_result_whole(result, tmp_path, monkeypatch):
+def test_a_failure_leaves_the_earlier_result_whole(result, tmp_path, monkeypatch, no_picture):
     save_result(result, tmp_path, formats=["mat"])
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
 
@@ -79,7 +85,7 @@ def test_a_failure_leaves_the_earlier_result_whole(result, tmp_path, monkeypatch
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_a_new_result_removes_only_the_earlier_ones_extras(result, tmp_path):
+def test_a_new_result_removes_only_the_earlier_ones_extras(result, tmp_path, no_picture):
     save_result(result, tmp_path, formats=["mat", "ply"])
     (tmp_path / "depth.tif").write_text("the user's")
     save_result(result, tmp_path, keep=[tmp_path / "points.ply"])

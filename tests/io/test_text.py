@@ -62,6 +62,17 @@ def test_a_unit_below_the_header(photons, table, path):
     photons.check(load(path, bin_width="4ps"))
 
 
+def test_times_at_the_centres_of_ticks(photons, table, path):
+    table.assign(time=8 * table.time + 4).to_csv(path, index=False, header=["row", "col", "time_ps"])
+    photons.check(load(path))
+
+
+def test_a_tick_equal_to_the_headers_unit_keeps_the_fractions(path):
+    path.write_text("row,col,time (ns)\n0,0,12.345\n0,1,0.678")
+    capture = load(path, bin_width="1ns")
+    assert (capture.ticks + capture.origin).tolist() == [1234, 67]
+
+
 def test_channels(photons, table, path):
     pd.concat([table.assign(channel=2), table[:5].assign(channel=0)]).to_csv(path)
     with pytest.raises(InputError, match=r"\[0, 2\]"):
@@ -71,9 +82,14 @@ def test_channels(photons, table, path):
 
 @pytest.mark.parametrize(
     "text",
-    ['row,col,time\n0,0,"1,234"\n0,1,56', "row;col;time\n0;0;1 234\n0;1;56", "row;col;time\n0;0;1.234,0\n0;1;56,0"],
+    [
+        "```\nrow,col,time\n0,0,１２３４\n0,1,56\n```",
+        'row,col,time\n0,0,"1,234"\n0,1,56',
+        "row;col;time\n0;0;1 234\n0;1;56",
+        "row;col;time\n0;0;1.234,0\n0;1;56,0",
+    ],
 )
-def test_thousands_marks(path, text):
+def test_numbers_as_people_write_them(path, text):
     path.write_text(text)
     capture = load(path, bin_width="8ps")
     assert (capture.ticks + capture.origin).tolist() == [1234, 56]
@@ -91,6 +107,7 @@ def test_thousands_marks(path, text):
         ("row,col,time\n0,0,NaN", "'NaN', not a number"),
         ("row,col,time\n0,0,-4", "negative"),
         ("row;col;time\n0;0;1.234\n0;1;56", "ambiguous"),
+        ("row\tcol\tt (ns)\n0\t0\t1,234\n0\t1\t56", "ambiguous"),
         ("row,col,t,tof\n0,0,1,2", "could be the column time"),
     ],
 )

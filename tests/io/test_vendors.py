@@ -7,7 +7,7 @@ import tifffile
 from sdtfile import sdtfile
 
 from unmix_torch import InputError, UnmixWarning
-from unmix_torch.io import load
+from unmix_torch.io import load, picoquant, stored
 
 
 def write_ptu(path, frames, period=25e-9, **options):
@@ -49,6 +49,16 @@ def test_channels_keep_their_numbers(photons, frame, tmp_path):
         with pytest.raises(InputError, match=r"\[1, 3\]"):
             load(path, channel=channel)
     photons.check(load(path, channel=3))
+
+
+@pytest.mark.parametrize("bidirectional", [False, True])
+def test_bands_of_rows_join_up(photons, frame, tmp_path, monkeypatch, bidirectional):
+    monkeypatch.setattr(stored, "PIECE", 800)
+    monkeypatch.setattr(picoquant, "PIECE", 800)
+    path = write_ptu(tmp_path / "a.ptu", frame.repeat(2, 0))
+    set_tag(path, "ImgHdr_BiDirect", bidirectional)
+    with ptufile.PtuFile(path) as file:
+        np.testing.assert_array_equal(load(path).counts, file.decode_image().sum((0, 3, 4)))
 
 
 def test_a_header_that_claims_no_records(photons, frame, tmp_path):

@@ -17,6 +17,7 @@ from unmix_torch.pulse import GaussianPulse, MeasuredPulse
 
 VERSION_KEY = "format_version"
 FORMAT_VERSION = 1
+NUMBERS = ("bin_width", "period", "pulses", "gain", "time_offset")
 
 
 def save_capture(capture: Capture, path: PathName) -> None:
@@ -68,7 +69,7 @@ def from_saved(variables: Variables, request: Request) -> Recording:
         for name, array in variables.items()
         if name not in events
     }
-    header = {name: saved[name] for name in ("bin_width", "period", "pulses", "gain", "time_offset") if name in saved}
+    header: dict[str, Any] = {name: value for name, value in saved.items() if name in NUMBERS}
     for name in {"background", "mask"} & saved.keys():
         header[name] = torch.from_numpy(saved[name].copy()) if variables[name].shape else saved[name]
     if "gate" in saved:

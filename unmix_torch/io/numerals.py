@@ -1,5 +1,7 @@
 """Numbers as text, with the decimal and thousands marks of any locale."""
 
+from typing import TypeAlias
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -7,7 +9,7 @@ import pyarrow.compute as pc
 from unmix_torch.errors import InputError
 from unmix_torch.io.recording import Array
 
-Texts = pa.Array | pa.ChunkedArray
+Texts: TypeAlias = pa.Array | pa.ChunkedArray
 
 NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 BLANKS = " \t\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
@@ -27,6 +29,7 @@ def parse_numbers(texts: Texts, name: str, separator: str, *, fractional: bool) 
     """
     plain = trimmed(texts)
     if _any(plain, r"[^-+.,\deE]"):
+        plain = pc.utf8_normalize(plain, "NFKC")
         plain = pc.replace_substring_regex(plain, f"[{BLANKS}'\N{RIGHT SINGLE QUOTATION MARK}](\\d{{3}})", r"\1")
         plain = pc.replace_substring(plain, "\N{MINUS SIGN}", "-")
     for mark in ",.":
@@ -53,9 +56,7 @@ def _groups_thousands(texts: Texts, mark: str, name: str, separator: str, fracti
         return False
     if separator == "," and (mark == "." or not fractional):
         return mark == ","
-    if fractional and separator != "," and (mark, separator) != (".", ";"):
-        return False
-    if mark == "." and _all(texts, this) and fractional:
+    if fractional and (_all(texts, this) or (mark == "." and separator != ";")):
         return False
     raise InputError(
         f"{marked[0].as_py()!r} in {name} is ambiguous: its {mark!r} may mark decimals or thousands. "

@@ -14,12 +14,11 @@ from unmix_torch.io.files import reading
 from unmix_torch.io.formats import reader_for
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, real_array
-from unmix_torch.io.units import parse_time
+from unmix_torch.io.units import LONGEST_TIME, parse_time
 from unmix_torch.io.variables import describe
 from unmix_torch.pulse import GaussianPulse, MeasuredPulse
 
 Time = float | str
-LONGEST_TIME = 0.01  # seconds, or 1,500 km; a longer time is a number typed without its unit
 
 
 def instrument_fields(

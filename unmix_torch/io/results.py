@@ -89,11 +89,12 @@ def load_result(folder: PathName) -> Result:
     with reading(Path(folder) / "run.json") as path:
         run = json.loads(path.read_text(encoding="utf-8"))
         check_version(run["format_version"], FORMAT_VERSION)
-        record = {key: run[key] for key in ("instrument", "method", "seconds")} | {"estimated": tuple(run["estimated"])}
+        fields: dict[str, Any] = {key: run[key] for key in ("instrument", "method", "seconds")}
+        fields["estimated"] = tuple(run["estimated"])
     with reading(Path(folder) / "result.npz") as path, npz.open_variables(path) as variables:
         check_limit("photons", max(array.size for array in variables.values()))
-        images = {name: torch.from_numpy(variables[name].read()) for name in IMAGES if name in variables}
-        return Result(**images, **record)
+        fields |= {name: torch.from_numpy(variables[name].read()) for name in IMAGES if name in variables}
+        return Result(**fields)
 
 
 def _format_names(formats: Iterable[str]) -> list[str]:

@@ -19,11 +19,11 @@ from unmix_torch.io.limits import check_limit
 from unmix_torch.io.numerals import parse_numbers, trimmed
 from unmix_torch.io.recording import Array, Recording, Request
 from unmix_torch.io.stored import Stored
-from unmix_torch.io.variables import Variables, from_variables
+from unmix_torch.io.variables import Variables, from_table
 
 SEPARATORS = (";", "\t", ",", "|", " ")  # " " stands for any run of blanks
 HEAD_LINES = 200  # the header lies within these
-COMMENT = "#%"
+COMMENT = "#%`"
 
 
 class Header(NamedTuple):
@@ -38,7 +38,7 @@ def read(path: Path, request: Request) -> Recording:
     body = b"\n".join([*head, rest][header.lines :])
     check_limit("photons", body.count(b"\n"))
     columns = _read_columns(body, header)
-    return from_variables({name: Stored.of(column) for name, column in columns.items()}, request, maybe_from_one=True)
+    return from_table({name: Stored.of(column) for name, column in columns.items()}, request, maybe_from_one=True)
 
 
 @contextmanager
@@ -63,8 +63,8 @@ def _contents(path: Path) -> bytes:
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16").encode()
     elif data[:200].count(0) >= len(data[:200]) / 3:
-        data = data.decode("utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be", "replace")
-        data = data.encode()
+        order = "le" if data[1:200:2].count(0) > data[:200:2].count(0) else "be"
+        data = data.decode(f"utf-16-{order}", "replace").encode()
     if b"\0" in data[:4096].rstrip(b"\0"):
         raise InputError("This is binary data of an unknown format. Export a table with the columns row,col,time.")
     return data.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

@@ -30,7 +30,7 @@ def whole_ticks(time: Array, bin_width: float | None, time_unit: float | None) -
             raise InputError("The tick length is not in the file. Give it, as in instrument.bin_width=8ps.")
         bin_width = _grid_of(time, time_unit)
     check_number("instrument.bin_width", bin_width, exclusive=True)
-    if time_unit is not None:
+    if time_unit is not None and time_unit != bin_width:
         time = time.astype(np.float64) * (time_unit / bin_width) + 1e-3  # the slack forgives printed decimals
     elif time.dtype.kind == "f" and len(time):
         time, bin_width = _keep_fractions(time, bin_width, latest)
@@ -65,7 +65,7 @@ def within_period(tick: Array, instrument: Instrument) -> Array | None:
 
 def _keep_fractions(time: Array, bin_width: float, latest: float) -> tuple[Array, float]:
     """Divide a coarse tick by a power of ten, if the times are finer than it."""
-    fraction = time % 1
+    fraction = time - np.floor(time)
     if 0 < latest < 1 and bin_width < 1e-7:
         raise InputError("All times are under one tick: a wrong unit? For seconds give instrument.bin_width=1s.")
     if fraction.min() == fraction.max() and (fraction[0] == 0 or bin_width <= LONGEST_TICK):
@@ -79,5 +79,8 @@ def _grid_of(time: Array, time_unit: float) -> float:
     femtoseconds = np.unique(time).astype(np.float64) * (time_unit / FEMTOSECOND)
     if len(femtoseconds) < 16 or femtoseconds[-1] >= 2**53:  # a few times share a divisor by chance
         return 1e-12
-    step = int(np.gcd.reduce(np.rint(femtoseconds).astype(np.int64)))
+    times = np.rint(femtoseconds).astype(np.int64)
+    step = int(np.gcd.reduce(times))
+    if (times // step % 2).all():  # the centres of ticks
+        step *= 2
     return float(f"{max(step, 1000)}e-15")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import tifffile
 
+from unmix_torch.errors import InputError
 from unmix_torch.io.files import captured_log
 from unmix_torch.io.recording import Array, Recording, Request
 from unmix_torch.io.stored import Stored
@@ -24,6 +25,8 @@ def open_variables(path: Path) -> Iterator[Variables]:
         series, pages = file.series, len(file.pages)
         if errors:  # tifffile only logs a broken chain of pages, and goes on with those before the break
             raise EOFError(errors[0])
+        if file.pages.first.compression not in tifffile.TIFF.DECOMPRESSORS:
+            raise InputError("Its compression needs a codec. Run pip install imagecodecs, or save it uncompressed.")
         if len(series) > 1 and {part.shape for part in series} == {file.pages.first.shape}:  # appended page by page
             yield {"pages": _stack(file, (len(series), *series[0].shape))}
         elif len(series) == 1 and len(series[0].shape) > 2 and pages == series[0].shape[0] > 1:

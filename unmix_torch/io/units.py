@@ -7,6 +7,8 @@ from typing import Any
 
 from unmix_torch.errors import InputError
 
+LONGEST_TIME = 0.01  # seconds, or 1,500 km; a longer time is a number typed without its unit
+
 SECONDS = {
     spelling: seconds
     for symbols, prefix, seconds in [

@@ -12,6 +12,7 @@ from unmix_torch.io.histograms import from_counts, from_cube, is_cube
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Recording, Request, image_shape
 from unmix_torch.io.stored import Stored
+from unmix_torch.io.units import LONGEST_TIME
 
 Variables = Mapping[str, Stored]  # the names of nested arrays are joined by "/"
 
@@ -28,11 +29,15 @@ def from_variables(variables: Variables, request: Request, *, maybe_from_one: bo
         for key, field in HEADER_NAMES.items()
         if key in beside and beside[key].is_numeric and beside[key].size == 1
     }
+    if not 0 < header.get("period", 0) <= LONGEST_TIME:  # not in seconds, so of no known meaning
+        header.pop("period", None)
+    if request.shape is None and "shape" in beside and beside["shape"].size == 2:
+        request = replace(request, shape=image_shape(beside["shape"].read()))
     array = variables[name]
     if array.dtype.names:
         records = _whole(array).ravel()
         fields = {field: Stored.of(records[field]) for field in array.dtype.names}
-        recording = _from_table({**beside, **fields}, request, maybe_from_one)
+        recording = from_table(fields, request, maybe_from_one)
     elif array.sparse:
         recording = _from_sparse(array, request.shape or (beside["depth"].shape if "depth" in beside else None))
         if "bin_size" in beside and "bin_width" in header:
@@ -43,7 +48,7 @@ def from_variables(variables: Variables, request: Request, *, maybe_from_one: bo
     elif is_cube(array):
         recording = from_cube(array, request) if request.pad is None else from_padded(_whole(array), request.pad)
     else:
-        recording = _from_table(beside, request, maybe_from_one)
+        recording = from_table(beside, request, maybe_from_one)
     return replace(recording, header=header)
 
 
@@ -100,12 +105,12 @@ def _whole(array: Stored) -> Any:
     return array.read()
 
 
-def _from_table(columns: Variables, request: Request, maybe_from_one: bool) -> Recording:
+def from_table(columns: Variables, request: Request, maybe_from_one: bool) -> Recording:
+    """Read columns that `find_columns` knows."""
     names = find_columns(columns)
     assert names is not None
-    shape = request.shape or (_whole(columns["shape"]) if "shape" in columns else None)
     row, col, time = (_whole(columns[names[role]]) for role in ("row", "col", "time"))
-    recording = from_columns(row, col, time, shape, maybe_from_one=maybe_from_one)
+    recording = from_columns(row, col, time, request.shape, maybe_from_one=maybe_from_one)
     if "channel" in names and columns[names["channel"]].size == len(recording.time) > 0:
         channel = np.ravel(columns[names["channel"]].read())
         keep = channel == request.choose_channel(np.unique(channel))
