@@ -14,9 +14,9 @@ from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.errors import InputError
 
 TEXT_KEYS = {"output", "scene"}
-# These take a path, or one of the plain values below.
-FILE_KEYS = {"instrument.background", "instrument.mask", "instrument.pulse_shape", "method.weights", "resume"}
-PLAIN_VALUE = re.compile(r"null|true|false|[-+]?[\d.]+(e[-+]?\d+)?|\[[-+\d.e, ]*\]", re.IGNORECASE)
+# These take a path, a list, or a plain value.
+FILE_KEYS = {"instrument.background", "instrument.mask", "instrument.pulse_shape", "method.weights", "resume", "scenes"}
+PLAIN_VALUE = re.compile(r"null|true|false|[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 HYDRA_SYNTAX = re.compile(r"'.*'|\".*\"|(choice|range|sort|shuffle)\(.*\)")
 OVERRIDE = re.compile(r"[+~]*[\w.@/-]+=.*|~[\w.@]+", re.DOTALL)
 
@@ -56,7 +56,7 @@ def protect(override: str, sweeping: bool = False) -> str:
         return override
     if not value:
         raise InputError(f"{key}= has no value; give one, or leave the key out.")
-    if key in FILE_KEYS and PLAIN_VALUE.fullmatch(value):
+    if key in FILE_KEYS and value[0] + value[-1] == "[]" and not _exists(value):
         return override
     parts = _split_between_paths(value) if sweeping and key != "output" else [value]
     return f"{prefixed}=" + ",".join(

@@ -12,12 +12,12 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 from torch import nn
 
-from unmix_torch import plots
+from unmix_torch import plots, simulation
 from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.cli import console
 from unmix_torch.cli.job import Job
-from unmix_torch.cli.schemas import METHODS, reader_keywords
+from unmix_torch.cli.schemas import METHODS, keywords, reader_keywords
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import check_writable
 from unmix_torch.io.captures import save_capture
@@ -153,9 +153,11 @@ def _tuned_config(job: Job, weights: dict[str, float]) -> str:
 
 
 def _command_for_tuned(job: Job) -> str:
-    given = {f"instrument.{key}": value for key, value in job.settings["instrument"].items()}
-    given |= {key: job.settings[key] for key in (reader_keywords() if job.file else ["scene"])}
-    words = ["unmix", "reconstruct", str(job.file)] if job.file else ["unmix", "evaluate"]
+    """The command that repeats the job's last reconstruction."""
+    source = reader_keywords() if job.file else keywords(simulation.simulate, omit=["scene"])
+    typed = job.typed_values()
+    given = {key: value for key, value in typed.items() if key.split(".")[0] in (*source, "instrument", "crop", "seed")}
+    words = ["unmix", "reconstruct", str(job.file)] if job.file else ["unmix", "evaluate", f"scene={job.scenes[0]}"]
     words += [f"{key}={value}" for key, value in given.items() if value is not None]
     return shlex.join([*words, "--config-dir", str(job.folder), "--config-name", "tuned"])
 

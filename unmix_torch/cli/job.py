@@ -59,6 +59,17 @@ class Job:
         names = self.settings.get("scenes") or self.settings.get("scene")
         return [] if self.file or not names else [str(name) for name in (names if isinstance(names, list) else [names])]
 
+    def typed_values(self) -> dict[str, Any]:
+        """The value of each key on the command line, `output` aside; lists and dictionaries as text."""
+        hydra = HydraConfig.get()
+        values = {}
+        for override in hydra.overrides.task:
+            key = override.lstrip("+~").partition("=")[0]
+            value = hydra.runtime.choices[key] if key in hydra.runtime.choices else OmegaConf.select(self.config, key)
+            values[key] = str(value) if OmegaConf.is_config(value) else value
+        values.pop("output", None)
+        return values
+
     def check_keys(self) -> None:
         """Refuse a key that nothing would read: Hydra lets any through that is typed with a plus sign."""
         schema = cast(dict[str, Any], OmegaConf.to_container(ConfigStore.instance().load("unmix_schema.yaml").node))

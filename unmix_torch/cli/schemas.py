@@ -28,11 +28,7 @@ def register(command: str) -> None:
     store.store(name="command", node={"defaults": [command]})
     if "method" in fields:
         for name in METHODS:
-            try:
-                method = getattr(unmix_torch, name)
-            except ModuleNotFoundError:  # TEMPORARY
-                continue
-            arguments = keywords(method.__init__)
+            arguments = keywords(getattr(unmix_torch, name).__init__)
             arguments |= {key: (Any, arguments[key][1]) for key in TIME_ARGUMENTS if key in arguments}
             if "seed" in arguments:
                 arguments["seed"] = (int, "${seed}")

@@ -14,7 +14,7 @@ from statistics import fmean
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from unmix_torch import __version__, plots
 from unmix_torch.cli.commands import METRICS_FILE, Metrics, execute, record_config
@@ -49,7 +49,7 @@ def run_job(command: str, file: Path | None, root: Path, config: DictConfig) -> 
     outcome = Outcome(f"job {HydraConfig.get().job.num}", {})
     try:
         with as_refusals():
-            overrides = _typed_values(job)
+            overrides = job.typed_values()
             job = replace(job, folder=root / _folder_name(job, overrides))
         outcome = Outcome(job.folder.name, overrides)
         metrics = _finished_metrics(job.folder)
@@ -111,17 +111,6 @@ def best_setting(rows: list[dict[str, Any]], swept: list[str], metric: str) -> s
     best = min(means, key=means.__getitem__)
     over = f", the mean of {len(scores[best])} jobs" if len(scores[best]) > 1 else ""
     return f"Best {metric}: {best or 'the only job'} ({describe_errors({metric: means[best]})}{over})"
-
-
-def _typed_values(job: Job) -> dict[str, Any]:
-    hydra = HydraConfig.get()
-    values = {}
-    for override in hydra.overrides.task:
-        key = override.lstrip("+~").partition("=")[0]
-        value = hydra.runtime.choices[key] if key in hydra.runtime.choices else OmegaConf.select(job.config, key)
-        values[key] = str(value) if OmegaConf.is_config(value) else value
-    values.pop("output", None)
-    return values
 
 
 def _folder_name(job: Job, overrides: dict[str, Any]) -> str:

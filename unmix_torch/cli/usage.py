@@ -104,10 +104,13 @@ COMMANDS = {
         "train a learned prior",
         "accelerator=cpu devices=2 strategy=ddp",
         {
+            "scenes": "a folder of Middlebury scenes, or procedural",
+            "tiles": "how many captures to simulate",
+            "epochs": "passes over them",
             "accelerator": "Lightning's accelerator",
             "devices": "how many devices",
             "strategy": "Lightning's strategy, such as ddp",
-            "resume": "go on from a checkpoint",
+            "resume": "a checkpoint to go on from; true for the last one in output",
         },
     ),
 }

@@ -1,0 +1,242 @@
+import inspect
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+import unmix_torch as ut
+from unmix_torch.cli.refusals import dotted_keys
+from unmix_torch.cli.schemas import METHODS
+from unmix_torch.cli.usage import COMMANDS
+
+TICK = "instrument.bin_width=8ps"
+OWN_CODE = """
+import torch
+from unmix_torch import Pixelwise
+
+class Constant(Pixelwise):
+    def __init__(self, metres):
+        super().__init__()
+        self.metres = metres
+
+    def estimate(self, capture):
+        result = super().estimate(capture)
+        result.depth.fill_(self.metres)
+        return result
+
+class Ridge(torch.nn.Module):
+    def __init__(self, strength):
+        super().__init__()
+        self.strength = strength
+
+    def forward(self, image):
+        return self.strength * image.square().sum()
+"""
+
+
+def read(path):
+    return json.loads(Path(path).read_text())
+
+
+def test_help_imports_neither_torch_nor_hydra():
+    code = (
+        "import sys; from unmix_torch.cli.main import main; main(['--help']); main(['reconstruct', '--help']);"
+        "sys.exit(bool({'torch', 'hydra', 'numpy'} & set(sys.modules)))"
+    )
+    text = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert all(word in text for word in [*COMMANDS, "instrument.bin_width"])
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_key_in_the_help_exists(unmix, command):
+    config = yaml.safe_load(unmix(command, "--cfg", "job").out)
+    assert set(COMMANDS[command].keys) | {"output", "seed"} <= set(dotted_keys(config))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_defaults_are_those_of_python(unmix, name):
+    config = yaml.safe_load(unmix("evaluate", f"method={name.lower()}", "seed=7", "--cfg", "job", "--resolve").out)
+    expected = {key: value.default for key, value in inspect.signature(getattr(ut, name)).parameters.items()}
+    if "seed" in expected:
+        expected["seed"] = 7
+    assert config["method"] == {"_target_": f"unmix_torch.{name}", **expected}
+
+
+def test_demo_writes_the_outputs_of_reconstruct(unmix):
+    run = unmix("demo", "crop=[200,216,300,324]")
+    assert f"{read('outputs/demo/metrics.json')['depth_rmse']:.4f} m" in run.out
+    assert np.load("outputs/demo/result.npz")["depth"].shape == (16, 24)
+    assert Path("outputs/demo/overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_reconstruct_equals_python_and_says_what_it_estimated(unmix, scan):
+    run = unmix("reconstruct", TICK, scan, "method.window=640ps", "formats=[tiff,ply]", "output=out", "device=cpu")
+    expected = ut.reconstruct(ut.load(scan, bin_width=8e-12), ut.Unmixing(window=640e-12), device="cpu")
+    depth = np.load("out/result.npz")["depth"]
+    np.testing.assert_array_equal(depth, expected.depth)
+    assert np.median(depth) == pytest.approx(3, abs=0.005)
+    assert "background" in read("out/run.json")["estimated"]
+    assert "(estimated)" in next(line for line in run.out.splitlines() if "background" in line)
+    assert Path("out/depth.tif").exists() and Path("out/points.ply").exists()
+
+
+def test_no_signal_is_a_warning(unmix, quick):
+    run = unmix("evaluate", *quick, "signal=0", "method.tau_fa=1e-6")
+    assert run.err.startswith("warning: No signal") and len(run.err.splitlines()) == 1
+
+
+def test_simulate_then_reconstruct_equals_evaluate(unmix, quick):
+    unmix("simulate", *quick[:-1], "seed=3", "output=made")
+    unmix("reconstruct", "made/capture.npz", "seed=3", "output=first")
+    unmix("evaluate", *quick, "seed=3", "output=second")
+    assert read("first/metrics.json")["depth_rmse"] == read("second/metrics.json")["depth_rmse"] < 0.2
+    assert not Path("second/result.npz").exists()
+
+
+def test_simulate_takes_a_veil_and_an_instrument(unmix, quick):
+    unmix("simulate", *quick[:-1], "veil=1.5", "instrument.period=25ns", "instrument.pulse_sigma=40ps")
+    capture = ut.load("outputs/simulate/capture.npz")
+    assert (capture.instrument.period, capture.instrument.pulse.sigma) == (25e-9, 40e-12)
+    assert (capture.truth.layer_depth[0] == 1.5).all()
+
+
+def test_estimated_calibration_forgets_the_true_one(unmix, quick):
+    unmix("evaluate", *quick, "save=true", "calibration=estimated")
+    assert {"pulse_sigma", "background"} <= set(read("outputs/evaluate/run.json")["estimated"])
+
+
+def test_inspect(unmix, scan):
+    run = unmix("inspect", scan, TICK)
+    assert "12 rows x 16 columns, 4,000 photons" in run.out
+    sigma = next(line.split()[1] for line in run.out.splitlines() if "pulse_sigma" in line)
+    assert float(sigma.removesuffix("ps")) == pytest.approx(160, rel=0.15)
+    assert Path("outputs/inspect/inspection.png").exists()
+
+
+@pytest.mark.parametrize("name", ["é a,b=c [1] (2) ${x} it's", "2024"])
+def test_paths_work_as_typed(unmix, scan, make_scene, name):
+    unmix("evaluate", f"scene={make_scene(name).name}", "method=pixelwise", "save=false", f"output={name}")
+    assert Path(name, "metrics.json").exists()
+    shutil.copy(scan, f"{name}.npz")
+    np.save(f"{name}.npy", np.full((12, 16), 10.0))
+    unmix("reconstruct", f"{name}.npz", TICK, f"instrument.background={name}.npy", f"output={name}/{name}")
+    assert read(Path(name, name, "run.json"))["instrument"]["background"] == 10
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("reconstrct", "Did you mean reconstruct?"),
+        ("reconstruct", "needs a FILE"),
+        ("reconstruct absent.npz", "absent.npz"),
+        ("reconstruct a=b.npz", "no file 'a=b.npz'"),
+        ("reconstruct scan.npz", "bin_width"),
+        ("reconstruct scan.npz scan.npz", "key=value"),
+        ("reconstruct scan.npz bin_width=8ps", "Did you mean instrument.bin_width?"),
+        ("reconstruct scan.npz instrumnt.period=1", "Did you mean instrument.period?"),
+        ("reconstruct scan.npz +instrument.binwidth=8ps", "Did you mean instrument.bin_width?"),
+        ("reconstruct scan.npz instrument.bin_width=8px", "instrument.bin_width must be a time"),
+        ("reconstruct scan.npz instrument=3", "instrument"),
+        ("evaluate method.beta_alfa=1", "Did you mean method.beta_alpha?"),
+        ("evaluate +beta_z=1", "Did you mean method.beta_z?"),
+        ("evaluate +method.colour=1", "colour"),
+        ("evaluate method=unmixng", "Did you mean unmixing?"),
+        ("evaluate ~method", "method"),
+        ("evaluate method.beta_z=-1", "method.beta_z"),
+        ("evaluate method.dsp_max=1.5", "method.dsp_max"),
+        ("evaluate method.beta_z=1,2", "add -m"),
+        ("evaluate method.beta_z=[1", "method.beta_z=[1"),
+        ("evaluate method.beta_z=${nothing}", "nothing"),
+        ("evaluate method._target_=absent.Method", "absent"),
+        ("evaluate method.depth_penalty={_target_:absent.Prior}", "absent"),
+        ("evaluate device=cuda:99", "cuda:99"),
+        ("evaluate seed=-1", "seed"),
+        ("evaluate scene=Nowhere", "Nowhere"),
+        ("evaluate crop=[0,9999,0,5]", "crop"),
+        ("evaluate calibration=maybe", "calibration"),
+        ("evaluate formats=[jpeg]", "jpeg"),
+        ("evaluate output=", "output"),
+        ("evaluate --config-name absent", "absent"),
+        ("evaluate --config-dir absent", "absent"),
+        ("evaluate --fast", "--fast"),
+    ],
+)
+def test_refusals_name_the_cause(unmix, scan, line, message):
+    assert message in unmix(*line.split(), status=2).err
+    assert list(Path().iterdir()) == [Path("scan.npz")]
+
+
+@pytest.mark.parametrize("command", ["reconstruct", "inspect", "tune"])
+@pytest.mark.parametrize("mode", [[], ["-m"]])
+def test_an_unwritable_output_is_found_before_the_file_is_read(unmix, command, mode):
+    Path("empty.npz").touch()
+    assert "Cannot write" in unmix(command, "empty.npz", "output=empty.npz/out", *mode, status=2).err
+
+
+def test_an_input_is_never_overwritten(unmix, scan):
+    before = scan.rename("result.npz").read_bytes()
+    assert "overwrite" in unmix("reconstruct", "result.npz", TICK, "output=.", status=2).err
+    assert Path("result.npz").read_bytes() == before
+
+
+def test_own_method_and_penalty_plug_in(unmix, quick):
+    for group in ("method", "penalty"):
+        Path("mine", group).mkdir(parents=True)
+    Path("mine/own_code.py").write_text(OWN_CODE)
+    Path("mine/method/constant.yaml").write_text("_target_: own_code.Constant\nmetres: 1.0")
+    Path("mine/penalty/ridge.yaml").write_text("_target_: own_code.Ridge\nstrength: 1.0")
+    common = ["evaluate", *quick, "save=true", "--config-dir", "mine"]
+    unmix(*common, "method=constant", "method.metres=5")
+    assert (np.load("outputs/evaluate/result.npz")["depth"] == 5).all()
+    for penalty in [
+        ["+penalty@method.reflectivity_penalty=ridge", "method.reflectivity_penalty.strength=9"],
+        ["method.reflectivity_penalty={_target_:own_code.Ridge,strength:9}"],
+    ]:
+        unmix(*common, *penalty)
+        assert read("outputs/evaluate/run.json")["method"]["reflectivity_penalty"] == {"name": "ridge", "strength": 9}
+        assert np.load("outputs/evaluate/result.npz")["signal"].mean() < 2
+
+
+@pytest.mark.parametrize("method", ["unmixing", "soft"])
+def test_tuned_weights_pass_back_in(unmix, scan, method):
+    run = unmix("tune", scan, TICK, f"method={method}", "method.beta_alpha=40", "steps=2", "output=a b")
+    tuned = yaml.safe_load(Path("a b/tuned.yaml").read_text())["method"]
+    assert tuned["beta_alpha"] != 40 and Path("a b/tuning.png").exists()
+    unmix(*shlex.split(run.out.splitlines()[-1])[1:])
+    assert read("outputs/reconstruct/run.json")["method"]["beta_alpha"] == tuned["beta_alpha"]
+    np.testing.assert_array_equal(*(np.load(f"{out}/result.npz")["depth"] for out in ("a b", "outputs/reconstruct")))
+
+
+def test_tune_without_a_file_uses_the_truth_of_every_scene(unmix, quick, make_scene, monkeypatch):
+    from unmix_torch.learning import tuning
+
+    seen = []
+    original = tuning.Objective.__init__
+    monkeypatch.setattr(tuning.Objective, "__init__", lambda *a, **k: seen.append(k["supervised"]) or original(*a, **k))
+    run = unmix("tune", *quick[1:-1], f"scenes=[box,{make_scene('other').name}]", "steps=1")
+    assert seen == [True, True]
+    unmix(*shlex.split(run.out.splitlines()[-1])[1:])
+    assert read("outputs/evaluate/metrics.json")["depth_rmse"] == read("outputs/tune/metrics.json")["depth_rmse"]
+
+
+def test_train_in_two_processes_then_reconstruct_with_the_weights(unmix, quick):
+    sizes = "tiles=4 validation_tiles=2 tile_size=16 crop_size=16 batch_size=1 epochs=1 precision=32"
+    words = f"train scenes=procedural accelerator=cpu devices=2 strategy=ddp {sizes}".split()
+    loopback = os.environ | {"MASTER_ADDR": "127.0.0.1"}
+    program = [sys.executable, "-m", "unmix_torch.cli", *words, "output=a, b"]
+    done = subprocess.run(program, capture_output=True, text=True, env=loopback, timeout=500)
+    assert done.returncode == 0, done.stderr
+    assert "2 processes" in done.stdout + done.stderr and done.stdout.count("Wrote") == 1
+    unmix("evaluate", *quick, "method=learned", "method.weights=a, b/weights.safetensors")
+    assert read("outputs/evaluate/metrics.json")["depth_rmse"] < 0.2
+
+
+def test_a_sweep_refuses_distributed_training(unmix):
+    assert "devices=1" in unmix("train", "-m", "devices=2", "seed=0,1", status=2).err

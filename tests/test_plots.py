@@ -1,0 +1,57 @@
+import io
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from unmix_torch import plots
+from unmix_torch.capture import Capture, Truth
+from unmix_torch.instrument import Instrument
+from unmix_torch.result import Result
+
+
+def make_result(shape=(20, 30)):
+    depth = torch.linspace(2, 3, shape[0] * shape[1]).view(shape)
+    return Result(depth, depth / 2, depth / 2, torch.ones(shape, dtype=torch.bool))
+
+
+def images(figure):
+    with warnings.catch_warnings(action="error"):
+        figure.savefig(io.BytesIO(), dpi=20)
+    return {ax.get_title(): ax.images[0] for ax in figure.axes if ax.images}
+
+
+def test_depth_is_blank_where_not_valid_and_outliers_leave_the_colours():
+    result = make_result()
+    result.valid[:5] = False
+    result.depth[:5] = result.depth[10, 10] = 1000
+    depth = images(plots.overview(result))["Depth (blank: not valid)"]
+    np.testing.assert_array_equal(depth.get_array().mask, ~result.valid)
+    assert depth.get_clim() == pytest.approx((2.25, 3), abs=0.02)
+    assert depth.colorbar.ax.get_ylabel() == "m"
+
+
+def test_uncertainty_layers_and_truth_are_shown():
+    result = make_result()
+    layers = torch.stack([result.depth, torch.full_like(result.depth, torch.nan)])
+    result = replace(result, depth_std=result.depth / 100, layer_depth=layers, layer_signal=layers.nan_to_num())
+    shown = images(plots.overview(result, Truth(layers[:1] + 0.5, layers[:1])))
+    assert {"Depth standard deviation", "True depth", "Layer 1: depth", "Layer 2: signal"} <= set(shown)
+    np.testing.assert_allclose(shown["Absolute depth error"].get_array(), 0.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 300)])
+def test_a_result_with_nothing_valid(shape):
+    result = make_result(shape)
+    result.valid[:] = False
+    assert images(plots.overview(result))["Depth (blank: not valid)"].get_array().mask.all()
+
+
+def test_the_histogram_of_a_flat_background_is_flat():
+    ticks = np.arange(500, 3001)  # no whole number of bins
+    capture = Capture.from_pixels(ticks % 6, ticks, (2, 3), Instrument(1e-9))
+    rate, edges, _ = plots.inspection(capture).axes[-1].patches[0].get_data()
+    np.testing.assert_allclose(rate, 1)
+    assert (edges[0], edges[-1]) == pytest.approx((500, 3001))
