@@ -216,7 +216,7 @@ class Capture:
 
     def events(self) -> tuple[Tensor, Tensor, Tensor]:
         """Row, column and tick (from tick 0) of each photon, each (photons,)."""
-        pixel = self.counts.flatten().repeat_interleave()
+        pixel = torch.repeat_interleave(self.counts.flatten())
         return pixel // self.shape[1], pixel % self.shape[1], self.ticks.long() + self.origin
 
     def depth_at(self, time: Tensor) -> Tensor:
