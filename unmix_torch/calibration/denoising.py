@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 LEVELS = 5
-CAUTION = 1.45  # a coefficient vanishes where the energy around it is under this many times the noise's
+CAUTION = 1.75  # a coefficient vanishes where the energy around it is under this many times the noise's
+RESIDUAL = 0.6  # share of the noise that the second pass allows for, as the first has already shrunk its pilot
 
 Image = NDArray[np.float32]
 
@@ -19,23 +20,36 @@ def denoise_counts(counts: NDArray, exposure: NDArray, min_exposure: float) -> I
         counts, exposure = counts[nearest], exposure[nearest]
     margin = 1 << LEVELS - 1
     rate, variance = (np.pad((counts / exposure**power).astype(np.float32), margin, "symmetric") for power in (1, 2))
-    return _shrink(rate, variance, 0)[margin:-margin, margin:-margin].copy()
+    pilot = _shrink(rate, variance, None)
+    return _shrink(rate, variance, pilot)[margin:-margin, margin:-margin].copy()
 
 
-def _shrink(image: Image, variance: Image, level: int) -> Image:
+def _shrink(image: Image, variance: Image, pilot: Image | None, level: int = 0) -> Image:
+    """Wiener-filter each coefficient. Its energy is that of `pilot`'s, or else is measured around it."""
     from scipy.ndimage import uniform_filter
 
     if level == LEVELS:
         return image
     shift = 1 << level
-    smooth, *details = (band for half in _split(image, shift, 0) for band in _split(half, shift, 1))
-    variance = _split(_split(variance, shift, 0)[0], shift, 1)[0] / 4
-    window = 4 * shift + 3
-    noise = CAUTION * uniform_filter(variance, window)
-    for detail in details:
-        detail *= (1 - noise / np.maximum(uniform_filter(detail * detail, window), 1e-20)).clip(0, 1)
-    smooth = _shrink(smooth, variance, level + 1)
+    smooth, *details = _bands(image, shift)
+    variance = _split(_split(variance, shift, 0)[0], shift, 1)[0] / np.float32(4)
+    if pilot is None:
+        along, across = 6 * shift + 5, 2 * shift + 1  # an edge is long and thin
+        for detail, window in zip(details, [(along, across), (across, along), (along, along)], strict=True):
+            energy = np.maximum(uniform_filter(detail * detail, window), 1e-20)
+            detail *= (1 - CAUTION * uniform_filter(variance, window) / energy).clip(0, 1)
+    else:
+        pilot, *guides = _bands(pilot, shift)
+        noise = RESIDUAL * variance + 1e-20
+        for detail, guide in zip(details, guides, strict=True):
+            detail *= 1 - noise / (guide * guide + noise)
+    smooth = _shrink(smooth, variance, pilot, level + 1)
     return _merge(_merge(smooth, details[0], shift, 1), _merge(details[1], details[2], shift, 1), shift, 0)
+
+
+def _bands(image: Image, shift: int) -> list[Image]:
+    """The mean, and the differences between columns, between rows and across the diagonal."""
+    return [band for half in _split(image, shift, 0) for band in _split(half, shift, 1)]
 
 
 def _split(image: Image, shift: int, axis: int) -> tuple[Image, Image]:

@@ -101,7 +101,7 @@ def _sample_keys(capture: Capture, pool: int, photons: int) -> NDArray[np.int64]
 
 
 def _count_lags(keys: NDArray[np.int64], edges: NDArray[np.int64], pairs: int) -> NDArray[np.int64]:
-    """(GROUPS, bins) histograms, over the even `edges`, of the lags from random photons to later ones of their block."""
+    """(GROUPS, bins) histograms, over the even `edges`, of the lags from random photons to later ones in a block."""
 
     def followers(photons: NDArray[np.int64]) -> NDArray[np.int64]:
         return keys.searchsorted(keys[photons] + edges[-1]) - photons - 1
