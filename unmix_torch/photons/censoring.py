@@ -23,7 +23,7 @@ def censor(windower: Windower, clusters: Clusters, accepted: Tensor) -> Tensor:
     capture = windower.capture
     tolerance = AGREEMENT * capture.pulse.sigma
     period = capture.span if capture.instrument.cyclic else None
-    own = windower.own_photons(clusters.start)
+    own = windower.count_between(clusters.start, clusters.start + windower.width)
     # A pixel with more stray photons than its calibration says, such as a hot one, is judged by those.
     background = torch.maximum(capture.background, capture.counts - own) * capture.live
 

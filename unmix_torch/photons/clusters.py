@@ -16,7 +16,7 @@ GRID_POINTS = 512
 def noise_cluster_probability(size: ArrayLike, background: ArrayLike, window_share: float) -> NDArray[np.float64]:
     """The paper's slight overestimate of the chance that a mean of `background` uniform photons holds a cluster."""
     k, mean = (np.asarray(value, dtype=np.float64)[..., None] for value in (size, background))
-    # The sum runs over the photon counts that matter. Where they are many, its terms are smooth: a stride loses nothing.
+    # The sum covers the photon counts that matter. Where they are many its terms are smooth, and allow a stride.
     first = np.maximum(k, np.floor(mean - 7 * np.sqrt(mean)))
     last = mean + 7 * np.sqrt(mean) + np.maximum(k - mean * window_share, 0) + 10
     stride = np.ceil((last - first) / SUM_TERMS)

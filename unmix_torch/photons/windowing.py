@@ -1,21 +1,18 @@
 """Finds the window that holds most photons, for pixels or for superpixels."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch.capture import PAD, Capture, chunk_budget, chunks_by_size, ragged_range
+from unmix_torch.capture import PAD, Capture
 from unmix_torch.photons.clusters import beats_noise
-from unmix_torch.pulse import Pulse
+from unmix_torch.photons.pooling import PhotonBlocks
+from unmix_torch.photons.sieve import pool_densest
+from unmix_torch.pulse import GaussianPulse, Pulse
 
-BLOCK = 16  # ticks in a cache line
 THINNING = 8
-NUMPY_SORTS_ON = ("cpu",)
 
 
 class Clusters(NamedTuple):
@@ -41,19 +38,6 @@ class Clusters(NamedTuple):
             mine.view(-1)[where] = theirs
 
 
-def sort_rows(times: Tensor) -> Tensor:
-    """Sort each row of (rows, slots) ticks. The argument may be overwritten."""
-    if times.device.type not in NUMPY_SORTS_ON:
-        return times.sort().values
-    # NumPy's vectorised sort is several times faster than torch's, and releases the GIL.
-    mine, *others = np.array_split(times.numpy(), min(torch.get_num_threads(), 1 + times.numel() // 100_000))
-    with ThreadPoolExecutor() as pool:
-        for part in others:
-            pool.submit(part.sort)
-        mine.sort()
-    return times
-
-
 def densest_window(times: Tensor, width: int, span: int, luck: Tensor) -> tuple[Tensor, Tensor]:
     """Find the interval [t, t + width) that holds most photons, in each row.
 
@@ -65,60 +49,60 @@ def densest_window(times: Tensor, width: int, span: int, luck: Tensor) -> tuple[
     Returns:
         (rows,) photons in the window, and (rows,) the slot of its first photon.
     """
-    ends = times.clamp(max=PAD - width).add_(width)
-    shifted = _shifted_rows(times)
-    size = _largest_size(times, ends, shifted)
-    ends &= (times - span).bitwise_right_shift_(31)  # zero from `span` on; several times faster than a mask
-    ties = _overshoot(shifted, ends, size.clamp(min=1)).bitwise_right_shift_(31).neg_().cumsum_(1)
+    rows = _SortedRows(times, width)
+    size = rows.largest_size()
+    # A sign bit makes a mask several times faster than a comparison does.
+    rows.ends &= torch.sub(times, span, out=rows.scratch).bitwise_right_shift_(31)
+    ties = rows.overshoot(size.clamp(min=1)).bitwise_right_shift_(31).neg_().cumsum_(1)
     count = ties[:, -1:]
     chosen = torch.minimum((luck[:, None] * count).int() + 1, count)
     return size, torch.searchsorted(ties, chosen)[:, 0]
 
 
-def _shifted_rows(times: Tensor) -> Tensor:
-    """A view whose row 2 * (slots + THINNING) * r + s is row r of `times` from slot s on, padded."""
-    slots = times.shape[1]
-    return pad(times, (0, slots + 2 * THINNING), value=PAD).flatten().unfold(0, slots, 1)
+class _SortedRows:
+    """Tests a cluster size of its own on each row: k photons share a window where t[i + k - 1] < t[i] + width."""
 
+    def __init__(self, times: Tensor, width: int) -> None:
+        rows, slots = times.shape
+        pitch = 2 * (slots + THINNING)  # room to shift a row by any size that is tried
+        padded = pad(times, (0, pitch - slots), value=PAD)
+        self.times, self.width = padded[:, :slots], width
+        self.ends = self.times.clamp(max=PAD - width).add_(width)
+        self.scratch = torch.empty_like(self.ends)  # fresh memory for each pass would cost more than the pass
+        self._shifts = padded.flatten().unfold(0, slots, 1)
+        self._before_row = torch.arange(rows, device=times.device) * pitch - 1
 
-def _overshoot(shifted: Tensor, ends: Tensor, size: Tensor) -> Tensor:
-    """(rows, slots), negative where the window from that slot holds `size` (rows,) photons."""
-    rows, slots = ends.shape
-    row_starts = torch.arange(rows, device=ends.device) * (2 * (slots + THINNING))
-    return shifted.index_select(0, row_starts + size - 1).sub_(ends)
+    def overshoot(self, size: Tensor) -> Tensor:
+        """(rows, slots) in `scratch`, negative where the window from that slot holds `size` (rows,) photons."""
+        return torch.index_select(self._shifts, 0, self._before_row + size, out=self.scratch).sub_(self.ends)
 
-
-def _largest_size(times: Tensor, ends: Tensor, shifted: Tensor) -> Tensor:
-    """Bisect on the size, in a fixed number of passes however many photons a window holds."""
-    rows, slots = times.shape
-    if slots < 2 * THINNING:
-        size, doubt = times.new_zeros(rows, dtype=torch.int64), slots
-    else:
-        # If at most m of every eighth photon share a window, the answer is from 8m - 7 to 8m + 7.
-        few, their_ends = times[:, ::THINNING].contiguous(), ends[:, ::THINNING].contiguous()
-        coarse = _largest_size(few, their_ends, _shifted_rows(few))
-        size, doubt = (THINNING * (coarse - 1)).clamp_(min=0), 2 * THINNING - 1
-    for bit in reversed(range(doubt.bit_length())):
-        larger = size + (1 << bit)
-        size = torch.where(_overshoot(shifted, ends, larger).amin(1) < 0, larger, size)
-    return size
+    def largest_size(self) -> Tensor:
+        """Bisect on the size, at a cost a photon that does not grow with the size."""
+        if self.times.shape[1] < 2 * THINNING:
+            size, doubt = torch.zeros_like(self._before_row), self.times.shape[1]
+        else:
+            # If at most m of every eighth photon share a window, the answer is from 8m - 7 to 8m + 7.
+            coarse = _SortedRows(self.times[:, ::THINNING], self.width).largest_size()
+            size, doubt = (THINNING * (coarse - 1)).clamp_(min=0), 2 * THINNING - 1
+        for bit in reversed(range(doubt.bit_length())):
+            size.add_(self.overshoot(size + (1 << bit)).amin(1) < 0, alpha=1 << bit)
+        return size
 
 
 def likeliest_delay(offsets: Tensor, inside: Tensor, pulse: Pulse) -> Tensor:
     """The (rows,) maximum-likelihood delay of the (rows, slots) `offsets` where `inside`, by Fisher scoring."""
     count = inside.sum(1).clamp(min=1)
-    delay = (offsets * inside).sum(1) / count  # already exact for a Gaussian
+    delay = (offsets * inside).sum(1) / count
+    if isinstance(pulse, GaussianPulse):
+        return delay
     for limit in (0.5, 0.5, 0.25, 0.125):  # shrinking limits stop a sharp-edged pulse from oscillating
         step = (pulse.score(offsets - delay[:, None]) * inside).sum(1) / (count * pulse.information)
         delay += step.clamp(-limit * pulse.sigma, limit * pulse.sigma)
     return delay
 
 
-class Windower:
-    """Pools and windows the photons of any sets of a capture's pixels.
-
-    Each pixel's ticks are kept in whole blocks, so that pooling copies blocks, not single photons. Where time is
-    cyclic, the earliest photons appear again one period later, for the windows that cross the period's end.
+class Windower(PhotonBlocks):
+    """Windows the photons of any sets of a capture's pixels. Where time is cyclic, a window may cross the period's end.
 
     Args:
         width: the window, in ticks; at most the gate.
@@ -127,23 +111,20 @@ class Windower:
     """
 
     def __init__(self, capture: Capture, width: int, seed: int = 0, budget: int | None = None) -> None:
-        self.capture, self.width = capture, width
-        self.window_share = width / capture.span
-        self.budget = budget or chunk_budget(capture.device)
+        super().__init__(capture, width - 1, budget)
+        self.width, self.window_share = width, width / capture.span
         self._live = capture.live.flatten()
-        self._background = capture.background.flatten()
+        self._background = capture.background.contiguous()
         # Drawn on the CPU, a number a pixel, so that neither the device nor the chunks change the result.
         self._luck = torch.rand(len(self._live), generator=torch.Generator().manual_seed(seed)).to(capture.device)
-        self._blocks, self._lengths = self._pack()
-        self._starts = self._lengths.cumsum(0) - self._lengths
 
     def __call__(self, pixels: Tensor, neighbours: Tensor, chosen: Tensor) -> Clusters:
         """Window the superpixels of (n,) `pixels`: their (n, candidates) flat `neighbours` where `chosen`."""
-        chosen = chosen & self._live[neighbours]
+        chosen = chosen & self._live.take(neighbours)
         size, start = torch.zeros_like(pixels), torch.zeros_like(pixels, dtype=torch.int32)
         centre = torch.zeros_like(pixels, dtype=torch.float32)
         luck, span = self._luck[pixels], self.capture.span
-        for rows, times in self.pool(neighbours, chosen):
+        for rows, times in pool_densest(self, neighbours, chosen, self.width):
             photons, first = densest_window(times, self.width, span, luck[rows])
             slot = torch.arange(max(int(photons.max()), 1), device=times.device)
             window = times.gather(1, (first[:, None] + slot).clamp_(max=times.shape[1] - 1))
@@ -152,7 +133,7 @@ class Windower:
             size[rows], start[rows], centre[rows] = photons, opens, opens + delay
         if self.capture.instrument.cyclic:
             centre %= span
-        return Clusters(size, start, centre, chosen.sum(1), (self._background[neighbours] * chosen).sum(1))
+        return Clusters(size, start, centre, chosen.sum(1), (self._background.take(neighbours) * chosen).sum(1))
 
     def alone(self) -> Clusters:
         """Window each pixel by itself. The fields are (H, W)."""
@@ -163,48 +144,3 @@ class Windower:
     def accepts(self, clusters: Clusters, tau_fa: float) -> Tensor:
         """Which clusters noise would reach with a probability below `tau_fa`."""
         return beats_noise(clusters.size, clusters.background, self.window_share, tau_fa)
-
-    def pool(self, neighbours: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Merge the photons of each row's (n, candidates) `neighbours` where `chosen`, a chunk at a time.
-
-        Yields:
-            (rows,) indices below n, and their (rows, slots) ticks, ascending, padded with `PAD`.
-        """
-        blank = len(self._blocks) - 1
-        # A last member fills each row up with the blank block.
-        starts = pad(self._starts[neighbours], (0, 1), value=blank)
-        lengths = pad(self._lengths[neighbours] * chosen, (0, 1))
-        totals = lengths.sum(1)
-        for rows, longest in chunks_by_size(totals, self.budget // BLOCK):
-            runs = lengths[rows]
-            runs[:, -1] = longest - totals[rows]
-            index = ragged_range(starts[rows].flatten(), runs.flatten(), len(rows) * longest).clamp_(max=blank)
-            times = self._blocks.index_select(0, index).view(len(rows), -1)
-            yield rows, sort_rows(times) if neighbours.shape[1] > 1 else times
-
-    def own_photons(self, start: Tensor) -> Tensor:
-        """(H, W) photons of each pixel itself in the window that opens at its `start` (H, W)."""
-        # A bisection in each pixel's ascending ticks, for both ends of the window at once.
-        bounds = torch.stack([start.flatten(), start.flatten() + self.width])
-        ticks, slots = self._blocks.flatten(), self._lengths * BLOCK
-        below = torch.zeros_like(bounds, dtype=torch.int64)
-        for bit in reversed(range(int(slots.max()).bit_length())):
-            more = torch.minimum(below + (1 << bit), slots)
-            below = torch.where(ticks[self._starts * BLOCK + more - 1] < bounds, more, below)
-        return (below[1] - below[0]).view_as(start)
-
-    def _pack(self) -> tuple[Tensor, Tensor]:
-        """(blocks + 1, BLOCK) ticks that end with a blank block, and the (H * W,) blocks of each pixel."""
-        capture, columns = self.capture, self.capture.shape[1]
-        counts = capture.counts.flatten()
-        early = (capture.ticks < (self.width - 1 if capture.instrument.cyclic else 0)).nonzero()[:, 0]
-        repeats = torch.searchsorted(early, capture.starts).diff()
-        lengths = (counts + repeats + BLOCK - 1) // BLOCK
-        first = (lengths.cumsum(0) - lengths) * BLOCK
-        ticks = capture.ticks.new_full(((int(lengths.sum()) + 1) * BLOCK,), PAD)
-        for rows, photons in capture.bands(budget=self.budget):
-            pixels = slice(rows.start * columns, rows.stop * columns)
-            slots = ragged_range(first[pixels], counts[pixels], photons.stop - photons.start)
-            ticks.scatter_(0, slots, capture.ticks[photons])
-        ticks[ragged_range(first + counts, repeats, len(early))] = capture.ticks[early] + capture.span
-        return ticks.view(-1, BLOCK), lengths

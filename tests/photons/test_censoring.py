@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from unmix_torch.photons.censoring import agrees_with_median, connected_groups
+
+
+@pytest.mark.parametrize("period", [None, 100])
+def test_rom_equals_a_sorted_median(device, period):
+    rng = np.random.default_rng(0)
+    time = np.where(rng.random((20, 20)) < 0.7, rng.normal(0, 4, (20, 20)), rng.uniform(0, 100, (20, 20))) % 100
+    known = rng.random((20, 20)) < 0.4
+    kept = agrees_with_median(torch.tensor(time).float().to(device), torch.tensor(known).to(device), 7, period).cpu()
+    for row, col in np.ndindex(16, 16):
+        around = known[row : row + 5, col : col + 5].copy()
+        around[2, 2] = False
+        lags = time[row : row + 5, col : col + 5][around] - time[row + 2, col + 2]
+        lags = np.sort((lags + 50) % 100 - 50 if period else lags)
+        agrees = len(lags) >= 6 and np.abs(lags[[(len(lags) - 1) // 2, len(lags) // 2]]).max() <= 7
+        assert kept[row + 2, col + 2] == (known[row + 2, col + 2] and agrees)
+    assert 0 < kept.sum() < known.sum()
+
+
+def test_groups_end_at_gaps_and_at_jumps_but_not_at_the_periods_end(device):
+    known = torch.rand(20, 20, generator=torch.Generator().manual_seed(0)) < 0.6
+    time = torch.zeros(20, 20)
+    time[::2], time[:, 10:] = 99, 50
+    found = connected_groups(time.to(device), known.to(device), 7, 100).cpu()[known].tolist()
+    halves = np.hstack([ndimage.label(known[:, :10])[0], 1000 + ndimage.label(known[:, 10:])[0]])[known].tolist()
+    assert len(set(found)) == len(set(halves)) == len(set(zip(found, halves, strict=True)))

@@ -1,0 +1,172 @@
+"""Pooling, the sieve, windowing and borrowing, against loops over single photons."""
+
+import math
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from unmix_torch import Capture, GaussianPulse, Instrument, MeasuredPulse
+from unmix_torch.photons import pooling, sieve
+from unmix_torch.photons.clusters import minimum_cluster_size
+from unmix_torch.photons.superpixels import Incremental, Search, Slic, Square, square_around
+from unmix_torch.photons.windowing import Windower, likeliest_delay
+
+
+def capture_of(lists, shape, span, cyclic=True, background=3.0, mask=None):
+    instrument = Instrument(1.0, span * (1.0 if cyclic else 2.0), (0.0, span), GaussianPulse(1.0), background, mask)
+    pixel = np.repeat(np.arange(len(lists)), [len(ticks) for ticks in lists])
+    return Capture.from_pixels(pixel, np.concatenate(lists).astype(np.int64), shape, instrument)
+
+
+def random_lists(rng, pixels, span, most):
+    """Empty pixels, and clusters with equal times that often straddle the period's end."""
+    lists = []
+    for _ in range(pixels):
+        noise = rng.integers(span, size=rng.choice([0, 1, rng.integers(most + 1), most]))
+        echo = rng.choice([0, span // 2]) + rng.integers(-3, 4, size=rng.choice([0, 0, rng.integers(most + 1)]))
+        lists.append(np.concatenate([noise, echo % span]))
+    return lists
+
+
+def brute_window(ticks, width, span, cyclic, luck):
+    """Size, start and mean time."""
+    if not len(ticks):
+        return 0, 0, 0.0
+    starts = np.unique(ticks)
+    lags = (ticks - starts[:, None]) % (span if cyclic else 4 * span)
+    sizes = (lags < width).sum(1)
+    ties = np.flatnonzero(sizes == sizes.max())
+    best = ties[int(luck * len(ties))]
+    return sizes[best], starts[best], starts[best] + lags[best][lags[best] < width].mean()
+
+
+def brute_members(pixel, shape, radius, signal, tolerance):
+    row, col = divmod(pixel, shape[1])
+    return [
+        y * shape[1] + x
+        for y, x in np.ndindex(shape)
+        if max(abs(y - row), abs(x - col)) <= radius and abs(signal[y, x] - signal[row, col]) <= tolerance
+    ]
+
+
+def luck_of(pixels, seed=0):
+    return torch.rand(pixels, generator=torch.Generator().manual_seed(seed)).numpy()
+
+
+@pytest.mark.parametrize("numpy_sort", [True, False], ids=["numpy", "torch"])
+@pytest.mark.parametrize("bins_per_photon", [0, math.inf], ids=["plain", "sieve"])
+@given(
+    seed=st.integers(0, 10_000),
+    shape=st.tuples(st.integers(1, 4), st.integers(1, 5)),
+    span=st.sampled_from([7, 50, 1000]),
+    width=st.sampled_from([1, 2, 5, 7, 33]),
+    most=st.sampled_from([0, 3, 17, 70]),
+    radius=st.integers(0, 2),
+    cyclic=st.booleans(),
+    budget=st.sampled_from([700, None]),
+)
+def test_borrowing_equals_brute_force(
+    device, numpy_sort, bins_per_photon, seed, shape, span, width, most, radius, cyclic, budget
+):
+    rng, pixels, width = np.random.default_rng(seed), math.prod(shape), min(width, span)
+    lists = random_lists(rng, pixels, span, most)
+    signal, background, mask = rng.integers(3, size=shape), rng.integers(9, size=shape), rng.random(shape) < 0.1
+    capture = capture_of(lists, shape, span, cyclic, torch.tensor(background).float(), torch.tensor(mask)).to(device)
+    windower = Windower(capture, width, seed, budget)
+    search = Search(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(1.0), 0.01)
+    with (
+        mock.patch.object(pooling, "NUMPY_SORTS_ON", ("cpu",) * numpy_sort),
+        mock.patch.object(sieve, "BINS_PER_PHOTON", bins_per_photon),
+    ):
+        found, accepted = Square()(search, torch.arange(pixels, device=device))
+    own = windower.count_between(found.start.view(shape), found.start.view(shape) + width).flatten()
+    minimum = minimum_cluster_size(found.background.cpu().numpy(), width / span, 0.01)
+    for pixel, luck in enumerate(luck_of(pixels, seed)):
+        members = [other for other in brute_members(pixel, shape, radius, signal, 1) if not mask.flat[other]]
+        ticks = np.concatenate([[], *(lists[other] for other in members)])
+        size, start, mean = brute_window(ticks, width, span, cyclic, luck)
+        assert (found.size[pixel], found.start[pixel], found.members[pixel]) == (size, start, len(members))
+        assert float(found.centre[pixel]) == pytest.approx(mean % span, abs=1e-3)
+        assert found.background[pixel] == background.flat[members].sum()
+        assert accepted[pixel] == (size >= minimum[pixel])
+        lags = (lists[pixel] - start) % (span if cyclic else 4 * span)
+        assert own[pixel] == (0 if mask.flat[pixel] else (lags < width).sum())
+
+
+def test_the_sieve_drops_most_photons_and_changes_nothing(device):
+    rng = np.random.default_rng(0)
+    capture = capture_of([rng.integers(100_000, size=rng.poisson(200)) for _ in range(1200)], (40, 30), 100_000)
+    windower, pixels = Windower(capture.to(device), 540), torch.arange(1200, device=device)
+    square = square_around(pixels, capture.shape, 2)
+    kept = sum(int((times < 100_000).sum()) for _, times in sieve.pool_densest(windower, *square, 540))
+    assert kept < 0.15 * 25 * len(capture.ticks)
+    sifted = windower(pixels, *square)
+    with mock.patch.object(sieve, "BINS_PER_PHOTON", 0):
+        torch.testing.assert_close(tuple(sifted), tuple(windower(pixels, *square)))
+
+
+def test_the_longest_gate_does_not_overflow(device):
+    span = 1_000_000_000
+    capture = capture_of([[5, 400_000_000, span - 9, span - 1]], (1, 1), span).to(device)
+    found = Windower(capture, span // 2).alone()
+    assert (found.size.item(), found.start.item()) == (4, span - 9)
+
+
+def test_ties_are_even_and_follow_the_seed(device):
+    capture = capture_of([[10, 10, 40, 41, 99, 0]] * 3000, (50, 60), 100).to(device)
+    first, again, other = (Windower(capture, 3, seed).alone().start.cpu() for seed in (0, 0, 1))
+    assert first.equal(again) and not first.equal(other)
+    assert [float((first == start).float().mean()) for start in (10, 40, 99)] == pytest.approx([1 / 3] * 3, abs=0.03)
+
+
+def test_rows_are_sorted_by_several_threads():
+    times = torch.randint(1000, (999, 700), dtype=torch.int32)
+    with mock.patch("torch.get_num_threads", return_value=3):
+        assert pooling.sort_rows(times.clone()).equal(times.sort().values)
+
+
+def test_the_delay_of_a_lopsided_pulse_is_the_likeliest(device):
+    axis = np.arange(300.0)
+    pulse = MeasuredPulse(axis**3 * np.exp(-axis / 12), 1.0)
+    offsets = torch.tensor(pulse.sample(8 * 400, np.random.default_rng(0)), dtype=torch.float32).view(8, -1)
+    grid = torch.linspace(-15, 15, 301)
+    best = grid[(pulse.density(offsets[..., None] - grid) + 1e-6).log().sum(1).argmax(1)]
+    found = likeliest_delay(offsets.to(device), torch.ones_like(offsets, dtype=torch.bool, device=device), pulse)
+    assert (found.cpu() - best).abs().max() < 0.1 * pulse.sigma < (offsets.mean(1) - best).abs().min() / 3
+
+
+@pytest.mark.parametrize("radius", [1, 2])
+def test_incremental_borrowing_stops_at_the_first_cluster(device, radius):
+    rng, shape = np.random.default_rng(radius), (6, 7)
+    lists = [np.append(rng.integers(1000, size=3), rng.integers(500, 504, rng.poisson(0.7))) for _ in range(42)]
+    signal = rng.random(shape)
+    windower = Windower(capture_of(lists, shape, 1000).to(device), 5)
+    search = Search(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(0.5), 0.01)
+    found, accepted = Incremental()(search, torch.arange(42, device=device))
+    minimum = minimum_cluster_size(3.0 * np.arange(26), 5 / 1000, 0.01 / (8 * radius))
+    for pixel in range(42):
+        members = brute_members(pixel, shape, radius - 1, signal, 0.5)
+        ring = sorted(
+            (math.dist(divmod(pixel, 7), divmod(other, 7)), abs(signal.flat[pixel] - signal.flat[other]), other)
+            for other in set(brute_members(pixel, shape, radius, signal, 0.5)) - set(members)
+        )
+        for joining in [[other] for *_, other in ring] or [[]]:
+            members += joining
+            size = brute_window(np.concatenate([lists[member] for member in members]), 5, 1000, True, 0)[0]
+            if size >= minimum[len(members)]:
+                break
+        assert (found.members[pixel], found.size[pixel]) == (len(members), size)
+        assert accepted[pixel] == (size >= minimum[len(members)])
+    assert 0 < accepted.sum() < 42
+
+
+def test_slic_does_not_borrow_across_an_edge(device):
+    bright = (torch.arange(36) >= 16).expand(36, 36)
+    capture = capture_of([[700] if side else [200] for side in bright.flatten()], (36, 36), 1000).to(device)
+    search = Search(Windower(capture, 5), bright.float().to(device), 1, torch.tensor(9.0), 0.01)
+    found, _ = Slic()(search, torch.arange(36 * 36, device=device))
+    assert found.size.equal(found.members) and found.members.float().mean() > 6
