@@ -69,7 +69,7 @@ def overview(result: Result, truth: Truth | None = None) -> Figure:
     if result.layer_signal is not None:
         for index, layer in enumerate(_pixels(result.layer_signal)):
             panels.append(_from_zero(f"Layer {index + 1}: signal", layer, "photons a pixel", "gray"))
-    columns = {3: 3, 4: 2, 7: 4, 8: 4}.get(len(panels), 3)
+    columns = 4 if len(panels) > 6 else 2 if len(panels) == 4 else 3
     figure, axes = _grid(len(panels), columns, depth.shape[0] / depth.shape[1])
     for ax, panel in zip(axes, panels, strict=True):
         _show(ax, panel)
@@ -139,7 +139,7 @@ def _from_zero(title: str, image: NDArray, unit: str, colours: str) -> Panel:
 def _grid(count: int, columns: int, aspect: float) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
     height = PANEL_INCHES * min(max(aspect, 0.4), 1.5) + 0.6
-    figure = Figure(figsize=(columns * (PANEL_INCHES + 1.3), rows * height), dpi=100, layout="constrained")
+    figure = Figure(figsize=(columns * (PANEL_INCHES + 1.7), rows * height), dpi=100, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

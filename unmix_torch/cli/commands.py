@@ -43,7 +43,7 @@ def execute(job: Job) -> Metrics:
         metrics = ACTIONS[job.command](job)
         # JSON has no infinity, which is the error in decibels of a perfect result.
         metrics = {key: value if math.isfinite(value) else None for key, value in metrics.items()}
-        if _is_first_process():
+        if job.command != "train" or _is_first_process():
             record_config(job)
             if "method" in job.settings or job.quiet:
                 job.write(METRICS_FILE, json.dumps(metrics | {"format_version": FORMAT_VERSION}, indent=2) + "\n")
@@ -164,7 +164,7 @@ def _command_for_tuned(job: Job) -> str:
 
 def _is_first_process() -> bool:
     """Distributed training runs the whole command once for each device."""
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
 ACTIONS: dict[str, Callable[[Job], Metrics]] = {
