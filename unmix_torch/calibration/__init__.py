@@ -34,6 +34,8 @@ def calibrate(capture: Capture) -> Capture:
     mask = capture.instrument.mask
     if mask is None:
         mask = torch.from_numpy(find_hot_pixels(capture, replace(given, gate=gate).gate_ticks))
+        if mask.any():  # most photons may be hot, and NumPy marks them without an int64 index of each
+            capture = capture.select(torch.from_numpy((~mask).numpy().repeat(capture.counts.numpy().ravel())))
     capture = capture.with_instrument(gate=gate, mask=mask)
     capture = replace(capture, instrument=replace(capture.instrument, pulse=given.pulse or _pulse_of(capture)))
     ambient = split_off_signal(capture)

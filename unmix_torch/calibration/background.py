@@ -113,11 +113,10 @@ def _free_cells(
 
     `shares` are the bins' shares of the gate, and `pulse_sigma` is in bins.
     """
-    from scipy.ndimage import binary_opening
-
     coarse = _stands_out(_pool(cube, COARSE), shares)
     everywhere = coarse.mean((0, 1)) > 0.8
-    haze = binary_opening(everywhere, np.ones(max(BINS // 8, math.ceil(WIDEST_RETURN * pulse_sigma)))[: BINS + 1])
+    run = np.ones(min(max(BINS // 8, math.ceil(WIDEST_RETURN * pulse_sigma)), len(shares)))
+    haze = np.convolve(np.convolve(everywhere, run, "valid") == len(run), run) > 0  # the bins in such long runs
     signal = _stands_out(cube, shares) | coarse.repeat(COARSE, 0).repeat(COARSE, 1)[: len(cube), : cube.shape[1]]
     for axis in (0, 1, *[2] * min(math.ceil(2 * pulse_sigma), BINS)):
         signal = signal | np.roll(signal, 1, axis) | np.roll(signal, -1, axis)

@@ -124,8 +124,6 @@ def _count_lags(keys: NDArray[np.int64], edges: NDArray[np.int64], pairs: int) -
 
 def _fit_bump(histograms: NDArray[np.int64], edges: NDArray[np.int64]) -> Bump:
     """Fit a line and the autocorrelation of a Gaussian pulse by least squares, for each of a range of widths."""
-    from scipy.special import ndtr
-
     histogram = histograms.sum(0)
     if len(histogram) < 4:
         return Bump()
@@ -134,7 +132,8 @@ def _fit_bump(histograms: NDArray[np.int64], edges: NDArray[np.int64]) -> Bump:
     spread = math.sqrt(2) * widths[:, None]
 
     def ramp(lag: NDArray[np.int64]) -> NDArray[np.float64]:
-        return lag * ndtr(lag / spread) + spread * np.exp(-0.5 * (lag / spread) ** 2) / math.sqrt(2 * math.pi)
+        below = torch.special.ndtr(torch.from_numpy(lag / spread)).numpy()
+        return lag * below + spread * np.exp(-0.5 * (lag / spread) ** 2) / math.sqrt(2 * math.pi)
 
     # Rounding both times to ticks blurs their lag by a triangle: the second difference of the twice integrated bump.
     shapes = np.diff(ramp(edges) - ramp(edges - 1))
