@@ -38,15 +38,16 @@ def theory(source: str, size: int, photons: float) -> float:
     return float(noise_cluster_probability(size, photons, WINDOW_SHARE))
 
 
-def agreement(rows: list[Row], source: str, trials: int) -> Row:
+def agreement(rows: list[Row], source: str, size: int, trials: int) -> Row:
     """How far the theory is from the simulation, and how far it strays to the wrong side of it."""
     side = 1 if source == "noise" else -1  # an upper bound for noise, a lower one for signal
     gaps, strays = [], []
-    for row in where(rows, source=source):
+    for row in where(rows, source=source, size=size):
         gaps.append(side * (row["theory"] - row["monte_carlo"]))
         standard_error = math.sqrt((row["theory"] * (1 - row["theory"]) + 1 / trials) / trials)
         strays.append(-gaps[-1] / standard_error)
-    return {"source": source, "largest_gap": max(map(abs, gaps)), "wrong_side_standard_errors": max(*strays, 0.0)}
+    found = {"largest_gap": max(map(abs, gaps)), "wrong_side_standard_errors": max(*strays, 0.0)}
+    return {"source": source, "size": size, **found}
 
 
 def plot(rows: list[Row], rule: list[Row]) -> Figure:
@@ -82,7 +83,7 @@ def main(options: argparse.Namespace) -> None:
     write_table(options.results / "cluster_probability.csv", rows)
     write_table(options.results / "cluster_rule.csv", rule)
     print_table(rule)
-    print_table([agreement(rows, source, options.trials) for source in ("signal", "noise")])
+    print_table([agreement(rows, source, size, options.trials) for source in ("signal", "noise") for size in SIZES])
     save_figure(plot(rows, rule), options.results / "cluster_probability.png")
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
@@ -122,20 +123,27 @@ def comparison(images: dict[str, tuple[Tensor, Tensor]], judged: str) -> Figure:
     figure = Figure(figsize=(3 * len(images) + 4.5, 5.6), layout="constrained")
     for row, axes in enumerate(figure.subplots(2, len(images) + 1)):
         label, colours = (("signal photons", "gray"), ("depth (m)", "viridis"))[row]
-        ordered = reference[row].flatten().sort().values
-        low, high = float(ordered[len(ordered) // 200]), float(ordered[-1 - len(ordered) // 200])
+        low, high = _limits(reference[row])
         for axis, (name, pair) in zip(axes, images.items(), strict=False):
-            shown = axis.imshow(pair[row], cmap=colours, vmin=low, vmax=high)
-            axis.set_title(name)
-        figure.colorbar(shown, ax=axes[-2], label=label, extend="both")
+            first, last = _limits(pair[row])
+            apart = first > high or last < low  # on the common scale it would be blank
+            axis.imshow(pair[row], cmap=colours, norm=Normalize(first, last) if apart else Normalize(low, high))
+            axis.set_title(f"{name}, own scale {first:.3g} to {last:.3g}" if apart else name, fontsize="medium")
+        figure.colorbar(axes[0].images[0], ax=axes[-2], label=label, extend="both")
         error = axes[-1].imshow(
             (images[judged][row] - reference[row]).abs(), cmap="magma", vmin=0, vmax=high / 4 - low / 4
         )
-        axes[-1].set_title(f"absolute error of {judged}")
+        axes[-1].set_title(f"absolute error of {judged}", fontsize="medium")
         figure.colorbar(error, ax=axes[-1], label=label, extend="max")
         for axis in axes:
             axis.set_axis_off()
     return figure
+
+
+def _limits(image: Tensor) -> tuple[float, float]:
+    """The range of all but the most extreme 1% of the pixels."""
+    ordered = image.flatten().sort().values
+    return float(ordered[len(ordered) // 200]), float(ordered[-1 - len(ordered) // 200])
 
 
 def _columns(rows: list[Row]) -> list[str]:

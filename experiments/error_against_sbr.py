@@ -26,14 +26,16 @@ from unmix_torch.errors import check_number
 COLOURS = {"oracle": "C2", "shin": "C1", "unmixing": "C0"}
 # Each weight, the error that judges it, and how much that error must fall for the search to go on.
 SEARCH = (
-    ("beta_alpha", "reflectivity_mse_db", lambda error: 0.02),
-    ("beta_z", "depth_rmse", lambda error: 0.01 * error),
+    ("beta_alpha", "reflectivity_mse_db", lambda error: 0.01),
+    ("beta_z", "depth_rmse", lambda error: 0.005 * error),
 )
-MAX_STEPS = 8
+# The long step crosses plateaus: only a large weight removes an outlier that is metres away.
+FACTORS = (16, 2**0.5, 2**-0.5)
+MAX_STEPS = 6
 
 
-def at_best_weights(name: str, captures: list[ut.Capture], start: Row, options: argparse.Namespace) -> Row:
-    """Double or halve each weight from `start` while the error falls; give the weights and the mean errors there."""
+def at_best_weights(name: str, captures: list[ut.Capture], options: argparse.Namespace) -> Row:
+    """Scale each weight from its default while the error falls; give the weights and the mean errors there."""
 
     @cache
     def scores(trial: int, beta_alpha: float, beta_z: float) -> Row:
@@ -43,11 +45,13 @@ def at_best_weights(name: str, captures: list[ut.Capture], start: Row, options: 
     def mean(metric: str, weights: Row, trials: int) -> float:
         return fmean(scores(trial, weights["beta_alpha"], weights["beta_z"])[metric] for trial in range(trials))
 
-    best, searched = {key: start[key] for key, _, _ in SEARCH}, min(options.search_trials, len(captures))
+    default = make_method(name)
+    best = {key: round(getattr(default, key).item(), 6) for key, _, _ in SEARCH}
+    searched = min(options.search_trials, len(captures))
     for key, metric, gain in SEARCH:
-        for factor in (2, 0.5):  # after a step up, the step down is in the cache
+        for factor in FACTORS:
             for _ in range(MAX_STEPS):
-                error, step = mean(metric, best, searched), best | {key: best[key] * factor}
+                error, step = mean(metric, best, searched), best | {key: float(f"{best[key] * factor:.2g}")}
                 if mean(metric, step, searched) > error - gain(error):
                     break
                 best = step
@@ -55,19 +59,18 @@ def at_best_weights(name: str, captures: list[ut.Capture], start: Row, options: 
 
 
 def measure(scene_name: str, signal: float, options: argparse.Namespace) -> list[Row]:
-    """One curve of each method. The search at an SBR starts from the weights of the one before."""
-    scene = central_scene(scene_name, options.crop)
-    methods = {name: make_method(name) for name in options.methods}
-    best = {name: {key: getattr(method, key).item() for key, _, _ in SEARCH} for name, method in methods.items()}
-    setting = {"scene": Path(scene_name).name, "crop": options.crop, "trials": options.trials, "signal": signal}
-    rows = []
+    """One curve of each method."""
+    every = slice(None, None, options.stride)
+    scene = central_scene(scene_name).crop(every, every)
+    setting = {"scene": Path(scene_name).name, "stride": options.stride, "trials": options.trials, "signal": signal}
+    rows, best = [], {}
     for index, sbr in enumerate(sorted(options.sbrs)):
         check_number("--sbrs", sbr, exclusive=True)
         seeds = range(options.trials)
         captures = [ut.simulate(scene, signal=signal, background=signal / sbr, seed=seed) for seed in seeds]
-        for name in methods:
+        for name in options.methods:
             if name != "oracle" or index == 0:  # the oracle never sees the background
-                best[name] = at_best_weights(name, captures, best[name], options)
+                best[name] = at_best_weights(name, captures, options)
             rows.append({**setting, "sbr": sbr, "method": name, **best[name]})
     return rows
 
@@ -90,6 +93,7 @@ def plot(rows: list[Row]) -> Figure:
 
 
 def main(options: argparse.Namespace) -> None:
+    check_number("--stride", options.stride, 1)
     check_number("--trials", options.trials, 1)
     check_number("--search-trials", options.search_trials, 1)
     rows: list[Row] = []
@@ -109,5 +113,5 @@ if __name__ == "__main__":
     parser.add_argument("--sbrs", type=float, nargs="+", default=[0.04, 0.2, 1, 10], help="signal / background")
     parser.add_argument("--trials", type=int, default=3, help="captures at each point; the paper has 10")
     parser.add_argument("--search-trials", type=int, default=1, help="how many of them choose the weights")
-    parser.add_argument("--crop", type=int, default=128, help="side of the central square; 0 for the whole scene")
-    run(main, parser, scenes=["Motorcycle"], signals=[2], sbrs=[0.04, 10], trials=1, crop=16)
+    parser.add_argument("--stride", type=int, default=4, help="take every n-th row and column; 1 for all")
+    run(main, parser, scenes=["Motorcycle"], signals=[2], sbrs=[0.04, 10], trials=1, stride=32)

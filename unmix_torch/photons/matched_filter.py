@@ -55,7 +55,7 @@ def log_matched_filter(capture: Capture, signal: Tensor | float = 1.0, backgroun
         signal, background: mean photons a pixel; numbers or (H, W). By default, all photons are signal.
 
     Returns:
-        (H, W) fractional ticks from the capture's origin, which may lie just outside the gate; 0 where a pixel is empty.
+        (H, W) fractional ticks from the capture's origin, not wrapped or clamped; 0 where a pixel is empty.
     """
     pulse = capture.pulse
     strength = (signal / _floor(capture, background)).flatten()

@@ -1,0 +1,108 @@
+import csv
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import unmix_torch as ut
+
+EXPERIMENTS = Path(__file__).parents[2] / "experiments"
+
+
+@pytest.fixture
+def quick(monkeypatch, tmp_path):
+    """Run a script's quick mode, without the data folder, and give the rows of one of its tables."""
+    monkeypatch.delenv("UNMIX_DATA", raising=False)
+    monkeypatch.syspath_prepend(EXPERIMENTS)
+
+    def run(script, *arguments, table=None):
+        monkeypatch.setattr(sys, "argv", [script, "--quick", "--output", str(tmp_path), *arguments])
+        runpy.run_path(str(EXPERIMENTS / f"{script}.py"), run_name="__main__")
+        with (tmp_path / f"{table or script}.csv").open() as file:
+            return list(csv.DictReader(file))
+
+    return run
+
+
+def values(rows, key, **match):
+    found = [float(row[key]) for row in rows if match.items() <= row.items()]
+    assert found
+    return np.array(found)
+
+
+def test_cluster_theory_bounds_the_simulation(quick):
+    rows = quick("cluster_probability")
+    for source, side, gap in (("signal", -1, 0.06), ("noise", 1, 0.1)):
+        theory, simulated = (values(rows, key, source=source) for key in ("theory", "monte_carlo"))
+        error = np.sqrt(theory * (1 - theory) / 2000) + 1 / 2000
+        assert (side * (theory - simulated) > -3.5 * error).all()
+        assert abs(theory - simulated).max() < gap
+
+
+def test_enough_signal_beats_any_sbr(quick):
+    rows = quick("ml_threshold")
+    assert values(rows, "depth_rmse", signal="2").min() > 1
+    assert values(rows, "depth_rmse", signal="40").max() < 0.006
+
+
+def test_the_panel_ranks_the_methods(quick, tmp_path):
+    rows = quick("panel", table="panel_sbr0.04")
+    oracle, unmixing, shin = (values(rows, "depth_rmse", method=name) for name in ("oracle", "unmixing", "shin"))
+    assert oracle < unmixing < shin / 10
+    assert (tmp_path / "panel_Motorcycle_sbr0.04.png").stat().st_size
+
+
+def test_shin_fails_only_at_low_sbr(quick):
+    low, high = values(quick("error_against_sbr"), "depth_rmse", method="shin")
+    assert low > 20 * high
+
+
+def test_the_real_data_experiment_takes_any_capture(quick, tmp_path):
+    from unmix_torch.io.captures import save_capture
+
+    save_capture(
+        ut.simulate(ut.simulation.load_scene().crop(*np.s_[:24, :24]), signal=12, background=1), tmp_path / "a.npz"
+    )
+    for rows in (quick("real_data"), quick("real_data", str(tmp_path / "a.npz"), table="real_data_a")):
+        assert values(rows, "background") == pytest.approx(100)
+        assert values(rows, "depth_median_error", method="unmixing") < 0.03
+        assert values(rows, "depth_median_error", method="shin") > 1
+
+
+def test_accuracy_covers_every_method(quick):
+    rows = quick("accuracy", "--levels", "10:2", table="accuracy_summary")
+    assert [row["method"] for row in rows] == ["pixelwise", "shin", "unmixing", "soft", "learned", "oracle"]
+    assert values(rows, "depth_rmse", method="soft") < values(rows, "depth_rmse", method="pixelwise")
+    assert 0.5 < values(rows, "coverage", method="soft") <= 1
+
+
+def test_accuracy_resumes_and_keeps_settings_apart(quick, capsys):
+    first = quick("accuracy", "--methods", "pixelwise")
+    capsys.readouterr()
+    assert quick("accuracy", "--methods", "pixelwise", "--seeds", "0", "1")[:2] == first
+    assert "seed 0" not in capsys.readouterr().out
+    other = quick("accuracy", "--methods", "pixelwise", "--crop", "8", table="accuracy_summary")
+    assert values(other, "runs").tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["accuracy", "--levels", "2"], "2:50"),
+        (["panel", "--sbr", "0"], "--sbr"),
+        (["real_data", "--signal", "99"], "--signal"),
+    ],
+)
+def test_bad_options_are_refused(quick, capsys, arguments, cause):
+    with pytest.raises(SystemExit) as refusal:
+        quick(*arguments)
+    assert refusal.value.code == 2 and cause in capsys.readouterr().err
+
+
+def test_the_baselines_reach_their_published_depth_errors(data):
+    bowling = ut.simulate("Bowling1", signal=2, background=0.2)
+    assert ut.score(ut.reconstruct(bowling, ut.Shin()), bowling)["depth_rmse"] < 0.08
+    art = ut.simulate("Art", signal=2, background=0)
+    assert ut.score(ut.reconstruct(art, ut.Oracle()), art)["depth_rmse"] <= 0.018
