@@ -28,11 +28,12 @@ from unmix_torch.pulse import GaussianPulse, MeasuredPulse, Pulse
 from unmix_torch.simulation import Scene, draw_photons, load_scene
 from unmix_torch.simulation.simulator import PROTOCOLS
 
-SIGNAL = (0.5, 16.0)  # mean photons a pixel; all ranges are drawn log-uniformly
+SIGNAL = (0.6, 16.0)  # mean photons a pixel; all ranges are drawn log-uniformly
 BACKGROUND = (1.0, 150.0)
 PULSE_SIGMA = (70e-12, 300e-12)
-STRETCH = (0.5, 3.0)  # of the scene's depths
-ZOOM = (0.55, 1.1)
+STRETCH = (0.6, 2.5)  # of the scene's depths
+RELIEF = (0.6, 6.0)  # metres; the most that a tile's depths span
+ZOOM = (0.6, 1.1)
 EXAMPLE_CHANNELS = sum(CHANNELS) + 2
 PASSES = 4  # crops of each tile in an epoch
 
@@ -67,16 +68,19 @@ class Pool:
         for index in tqdm(range(self.tiles), "simulating", disable=None, leave=False):
             rng = np.random.default_rng([*self.seed, index])
             real = scenes and rng.random() < 0.85
-            scene = random_view(scenes, self.side, rng) if real else procedural_scene(self.side, rng)
+            scene = (
+                random_view(scenes[rng.integers(len(scenes))], self.side, rng)
+                if real
+                else procedural_scene(self.side, rng)
+            )
             examples[index] = make_example(random_capture(scene, rng))
         return examples
 
 
-def random_view(scenes: list[Scene], side: int, rng: np.random.Generator) -> Scene:
-    """A zoomed square of one of `scenes`. Of three, it is the one with most depth edges, where the errors are."""
-    views = []
-    for index in rng.integers(len(scenes), size=3):
-        images = torch.stack([scenes[index].depth, scenes[index].intensity])
+def random_view(scene: Scene, side: int, rng: np.random.Generator) -> Scene:
+    """A zoomed square of `scene`. Of three, it is the one with most depth edges, where the errors are."""
+    images, views = torch.stack([scene.depth, scene.intensity]), []
+    for _ in range(3):
         size = min(round(side / _log_uniform(ZOOM, rng)), *images.shape[1:])
         top, left = (int(rng.integers(length - size + 1)) for length in images.shape[1:])
         nearest = InterpolationMode.NEAREST_EXACT  # any other would invent depths between two surfaces
@@ -96,7 +100,7 @@ def random_capture(scene: Scene, rng: np.random.Generator) -> Capture:
     if rng.random() < 0.08:  # empty sky
         brightness = brightness * (scene.depth <= scene.depth.quantile(rng.uniform(0.4, 0.9)))
     relief = scene.depth - scene.depth.min()
-    stretch = min(_log_uniform(STRETCH, rng), 9 / (float(relief.max()) + 1e-9))  # within the unambiguous range
+    stretch = min(_log_uniform(STRETCH, rng), _log_uniform(RELIEF, rng) / (float(relief.max()) + 1e-9))
     signal = brightness * (_log_uniform(SIGNAL, rng) / brightness.mean())
     level = max(_log_uniform(BACKGROUND, rng), _log_uniform(BACKGROUND, rng))  # strong background is the hard case
     instrument = replace(

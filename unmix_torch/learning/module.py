@@ -26,7 +26,7 @@ def scores(outputs: Outputs, batch: Batch) -> dict[str, Tensor]:
     excess = (miss.detach().clamp(min=1e-3) / (2 * outputs.spread)).log()
     pinball = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
     return {
-        "loss": depth_ratio.mean() + 0.5 * signal_ratio.mean() + pinball,
+        "loss": depth_ratio.mean() + 0.2 * signal_ratio.mean() + 0.4 * pinball,
         "depth_ratio": depth_ratio.mean(),
         "reflectivity_db": 20 * signal_ratio.log10().mean(),
         "coverage": (excess <= 0).float().mean(),

@@ -1,5 +1,6 @@
 """Trains the network of `method=learned`."""
 
+import logging
 import os
 import pickle
 import warnings
@@ -62,11 +63,12 @@ def train(
     if 2 * EXAMPLE_CHANNELS * (tiles + validation_tiles) * tile_size**2 > MAX_POOL_BYTES:
         raise InputError(f"The examples would take over {MAX_POOL_BYTES >> 30} GB; lower tiles or tile_size.")
     folder = Path(output).expanduser()
-    checkpoint = folder / "last.ckpt" if resume is True else Path(resume) if resume else None
+    checkpoint = folder / "last.ckpt" if resume is True else Path(str(resume)).expanduser() if resume else None
     if checkpoint:
         read_checkpoint(checkpoint)  # a bad one is refused before minutes of simulation
     training, validation = split_scenes(scenes)
     check_writable(folder)
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)  # banners and tips
     try:
         trainer = Trainer(
             accelerator=accelerator,
@@ -110,7 +112,7 @@ def split_scenes(scenes: str | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
     families = [folder.name.rstrip("0123456789") for folder in folders]
     if len(set(families)) < 2:
         families = [folder.name for folder in folders]
-    apart = sorted(set(families))[1::VALIDATE_ONE_IN]
+    apart = sorted(set(families))[-2::-VALIDATE_ONE_IN]
     validation = tuple(str(folder) for folder, family in zip(folders, families, strict=True) if family in apart)
     return tuple(str(folder) for folder in folders if str(folder) not in validation), validation
 

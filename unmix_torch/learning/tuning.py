@@ -14,13 +14,14 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.held_out import held_out_likelihood, split_photons
 from unmix_torch.methods.base import choose_device
+from unmix_torch.methods.soft import Soft
 from unmix_torch.metrics import depth_rmse
 
 FITTING_SHARE = 0.8
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
 FIRST_STRIDE = 1.2  # strides and drifts are in the natural logarithm of a weight
-LAST_STRIDE = 0.1
+LAST_STRIDE = 0.2
 MAX_DRIFT = 1.5
 
 
@@ -49,7 +50,8 @@ class Objective:
 
     def gather(self, weights: dict[str, Tensor]) -> None:
         """Redo the method's discrete stage, if it has one. Its outcome is a constant to the gradient."""
-        if hasattr(self.method, "gather"):
+        settled = self.evidence is not None and isinstance(self.method, Soft)  # its stage reads no weight
+        if hasattr(self.method, "gather") and not settled:
             with torch.no_grad():
                 self.evidence = self._with_weights(weights).gather(self.fitting)
 
@@ -64,7 +66,8 @@ class Objective:
     def _with_weights(self, weights: dict[str, Tensor]) -> Any:
         for name, weight in weights.items():
             delattr(self.method, name)  # a parameter's place takes no plain tensor
-            setattr(self.method, name, weight * self.share ** WEIGHT_POWERS[name])
+            power = 0 if isinstance(self.method, Soft) else WEIGHT_POWERS[name]  # Soft scales them itself
+            setattr(self.method, name, weight * self.share**power)
         return self.method
 
 
@@ -90,6 +93,8 @@ def tune(
     start = _starting_weights(method)
     if not captures:
         raise InputError("There is no capture to tune on; give at least one.")
+    if not all(len(capture.ticks) for capture in captures):
+        raise InputError("A capture holds no photon to tune on; check the file and instrument.gate.")
     if supervised and any(capture.truth is None for capture in captures):
         raise InputError("Supervised tuning needs the truth, which only a simulated capture has; tune without it.")
     target = choose_device(device)

@@ -1,0 +1,30 @@
+import csv
+import importlib.util
+import re
+import shlex
+import sys
+from pathlib import Path
+
+from unmix_torch.cli.main import main
+
+PAGE = Path(__file__).parents[2] / "docs/priors.md"
+
+
+def test_the_page_runs_from_a_prior_to_a_sweep(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    names = {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", PAGE.read_text("utf-8"), re.DOTALL | re.MULTILINE):
+        if language == "sh":
+            assert main(shlex.split(code.replace("\\\n", " "))[1:]) == 0
+        elif code.startswith("# "):
+            assert len(code.splitlines()) <= 20
+            file = Path(code.splitlines()[0][2:])
+            file.parent.mkdir()
+            file.write_text(code)
+        elif "deepinv" not in code or importlib.util.find_spec("deepinv"):
+            exec(code, names)
+    assert abs(names["prior"].mix.item() - 0.3) > 0.01
+    rows = list(csv.DictReader(Path("against_tv/sweep.csv").read_text("utf-8").splitlines()))
+    errors = {float(row["reflectivity_mse_db"]) for row in rows}
+    assert len(errors) == 4 and max(errors) - min(errors) < 3

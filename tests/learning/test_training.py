@@ -1,0 +1,97 @@
+import csv
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import unmix_torch as ut
+from unmix_torch.learning.network import load_weights
+from unmix_torch.learning.procedural import procedural_scene
+from unmix_torch.learning.training import read_checkpoint, split_scenes, train
+
+SMALL = {"tiles": 4, "validation_tiles": 2, "tile_size": 32, "crop_size": 24, "batch_size": 4}
+SMALL |= {"accelerator": "cpu", "precision": "32-true"}
+
+
+def logged(folder, key):
+    rows = [
+        row for path in sorted(folder.glob("logs/*/metrics.csv")) for row in csv.DictReader(path.read_text().split())
+    ]
+    return [float(row[key]) for row in rows if row[key]]
+
+
+def test_it_learns_and_resumes_with_no_data_folder(tmp_path, monkeypatch, scene):
+    monkeypatch.delenv("UNMIX_DATA", raising=False)
+    before = load_weights(train(tmp_path, epochs=2, **SMALL))
+    simulated = (tmp_path / "pool/training.safetensors").stat().st_mtime_ns
+    weights = train(tmp_path, epochs=8, resume=True, **SMALL)
+    assert (tmp_path / "pool/training.safetensors").stat().st_mtime_ns == simulated
+    assert read_checkpoint(tmp_path / "last.ckpt")["global_step"] == 8 * 4
+    losses = logged(tmp_path, "training_loss")
+    assert len(losses) == len(logged(tmp_path, "validation_loss")) == 8
+    assert losses[-1] < losses[0]
+    assert not torch.equal(before.head.weight, load_weights(weights).head.weight)
+    assert ut.reconstruct(ut.simulate(scene), ut.Learned(weights=weights)).method["weights"] == str(weights)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_two_processes_share_the_batches(tmp_path):
+    script = tmp_path / "run.py"
+    options = SMALL | {"scenes": "procedural", "epochs": 2, "devices": 2, "strategy": "ddp"}
+    script.write_text(f"from unmix_torch.learning.training import train\ntrain('out', **{options})\n")
+    environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    subprocess.run([sys.executable, script], cwd=tmp_path, env=environment, check=True, timeout=600)
+    checkpoint = read_checkpoint(tmp_path / "out/last.ckpt")
+    assert checkpoint["global_step"] == 2 * 2  # one process would take 2 * 4
+    saved = load_weights(tmp_path / "out/weights.safetensors").head.weight
+    assert saved.any() and torch.equal(saved, checkpoint["state_dict"]["network.head.weight"])
+
+
+class Toucher:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_checkpoint_runs_no_code(tmp_path):
+    torch.save({"state_dict": Toucher(tmp_path / "touched")}, tmp_path / "last.ckpt")
+    with pytest.raises(ut.InputError, match="more than tensors"):
+        train(tmp_path, resume=True, **SMALL)
+    assert not (tmp_path / "touched").exists()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"epochs": 0}, {"crop_size": 33}, {"tiles": 10**9}, {"scenes": "nowhere"}, {"resume": True}, {"resume": 3}]
+    + [{"accelerator": "abacus"}, {"strategy": "luck"}, {"precision": "7"}, {"devices": 0}],
+    ids=str,
+)
+def test_bad_settings_are_refused_by_name_before_any_work(tmp_path, change):
+    with pytest.raises(ut.InputError, match=next(iter(change))):
+        train(tmp_path / "out", **SMALL | change)
+    assert not (tmp_path / "out").exists()
+
+
+def test_validation_scenes_and_their_kin_are_set_apart(tmp_path):
+    for name in ["Baby1", "Baby2", "Wood1", "Wood2"]:
+        (tmp_path / name).mkdir()
+    names = [[Path(folder).name for folder in part] for part in split_scenes(str(tmp_path))]
+    assert names == [["Wood1", "Wood2"], ["Baby1", "Baby2"]]
+
+
+def test_no_benchmark_scene_is_trained_on(data):
+    training, validation = split_scenes(None)
+    assert training and validation and not set(training) & set(validation)
+    assert {Path(folder).parent.name for folder in training + validation} == {"training"}
+
+
+def test_procedural_scenes_repeat_with_their_seed_and_have_edges():
+    one, same, other = (procedural_scene(64, np.random.default_rng(seed)) for seed in (0, 0, 1))
+    assert torch.equal(one.depth, same.depth) and not torch.equal(one.depth, other.depth)
+    assert (one.depth.diff().abs() > 0.1).any()

@@ -1,0 +1,67 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+import unmix_torch as ut
+from unmix_torch.learning.tuning import Objective, tune
+
+
+@pytest.fixture(scope="module")
+def capture(scene):
+    return ut.simulate(scene, signal=4, background=20)
+
+
+@pytest.mark.parametrize("supervised", [False, True])
+@pytest.mark.parametrize("name", ["Unmixing", "Soft"])
+def test_gradients_match_finite_differences(capture, device, name, supervised):
+    objective = Objective(capture.to(device), getattr(ut, name)(), supervised=supervised)
+
+    def weights(position):
+        return dict(zip(["beta_alpha", "beta_z"], position.exp(), strict=True))
+
+    position = torch.tensor([0.3, 0.3]).log().requires_grad_()
+    objective.gather(weights(position))
+    (slope,) = torch.autograd.grad(objective(weights(position)), position)
+    with torch.no_grad():
+        ends = [[objective(weights(position + sign * step)) for sign in (1, -1)] for step in 0.1 * torch.eye(2)]
+    assert slope.tolist() == pytest.approx([float(up - down) / 0.2 for up, down in ends], rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["Unmixing", "Soft"])
+def test_without_truth_it_recovers_from_far_too_much_smoothing(capture, name):
+    build = getattr(ut, name)
+    method = build(beta_alpha=40, beta_z=300)
+    tuned = tune([replace(capture, truth=None, is_signal=None)], method)
+    assert (method.beta_alpha, method.beta_z) == (40, 300)
+    assert tuned.history[0].keys() == {"loss", "beta_alpha", "beta_z"}
+    assert tuned.history[-1]["loss"] < tuned.history[0]["loss"]
+    grid = [ut.score(ut.reconstruct(capture, build(beta_alpha=beta, beta_z=2 * beta)), capture) for beta in (1, 2, 4)]
+    found = ut.score(ut.reconstruct(capture, build(**tuned.weights)), capture)
+    assert found["reflectivity_mse_db"] < min(point["reflectivity_mse_db"] for point in grid) + 0.5
+    assert found["depth_rmse"] < 1.1 * min(point["depth_rmse"] for point in grid)
+
+
+def test_it_climbs_from_too_little_smoothing_on_several_captures(scene, capture):
+    captures = [capture, ut.simulate(scene, signal=4, background=5, seed=1)]
+    tuned = tune(captures, ut.Soft(beta_alpha=0.05, beta_z=0.05), supervised=True, steps=3)
+    assert len(tuned.history) == 3 and tuned.weights["beta_alpha"] > 0.5
+    assert tuned.history[-1]["loss"] < tuned.history[0]["loss"] - 0.5
+
+
+def test_the_truth_is_not_read_unless_asked(capture):
+    blind = replace(capture, truth=None, is_signal=None)
+    assert tune([capture], ut.Soft(), steps=1) == tune([blind], ut.Soft(), steps=1)
+
+
+def test_what_cannot_be_tuned_is_refused(capture):
+    with pytest.raises(ut.InputError, match="no weight"):
+        tune([capture], ut.Pixelwise())
+    with pytest.raises(ut.InputError, match="method.beta_z"):
+        tune([capture], ut.Soft(beta_z=0))
+    with pytest.raises(ut.InputError, match="truth"):
+        tune([replace(capture, truth=None)], ut.Soft(), supervised=True)
+    with pytest.raises(ut.InputError, match="no capture"):
+        tune([], ut.Soft())
+    with pytest.raises(ut.InputError, match="no photon"):
+        tune([capture.select(capture.ticks < 0)], ut.Soft())
