@@ -146,3 +146,10 @@ def test_bowling_reaches_its_figures(data):
     capture = ut.simulate(data / "scenes" / "benchmark" / "Bowling1")
     scores = ut.score(ut.reconstruct(capture), capture)
     assert scores["depth_rmse"] <= 0.022 and scores["reflectivity_mse_db"] <= -72.5
+
+
+def test_a_bright_capture_keeps_its_texture():
+    intensity = 1 + 0.3 * torch.rand(24, 24, generator=torch.Generator().manual_seed(0))
+    capture = ut.simulate(ut.Scene(torch.full((24, 24), 3.0), intensity), signal=2000)
+    error = ut.reconstruct(capture).signal - capture.truth.signal
+    assert error.square().mean().sqrt() < 1.15 * 2000**0.5  # the shot noise of one pixel

@@ -17,6 +17,7 @@ from unmix_torch.result import Result
 
 WINDOW_SIGMAS = 4
 MAX_RADIUS = 15
+REFERENCE_SIGNAL, DIMMEST_SIGNAL = 2.0, 0.5  # photons a pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Unmixing(Method):
     """Keeps each pixel's densest window of photons, and borrows from similar neighbours where noise could explain it.
 
     Args:
-        beta_alpha: weight of the reflectivity penalty, for an image in photons a pixel.
+        beta_alpha: weight of the reflectivity penalty, for a mean of 2 photons a pixel. It follows the light level.
         beta_z: weight of the depth penalty, for an image in pulse widths.
         tau_fa: the accepted chance, at each radius, that a pixel takes noise for a cluster.
         tau_sp: pixels are similar within this share of the reflectivity's range.
@@ -56,8 +57,8 @@ class Unmixing(Method):
     def __init__(
         self,
         *,
-        beta_alpha: float | Tensor = 2.0,
-        beta_z: float | Tensor = 3.0,
+        beta_alpha: float | Tensor = 3.5,
+        beta_z: float | Tensor = 6.0,
         tau_fa: float = 0.01,
         tau_sp: float = 0.05,
         dsp_max: int = 3,
@@ -125,7 +126,10 @@ class Unmixing(Method):
     def _reflectivity(self, capture: Capture, clusters: Clusters, width: int, start: Tensor | None) -> Tensor:
         exposure = clusters.members * capture.pulse.share(width)
         noise = clusters.background * (width / capture.span)
-        return fit_signal(clusters.size, exposure, noise, self.beta_alpha, self.reflectivity_penalty, start)
+        # A scene's steps grow with its brightness, so a fixed weight would flatten a bright capture.
+        level = ((clusters.size - noise) / exposure).nanmean().nan_to_num().clamp(min=DIMMEST_SIGNAL)
+        beta = self.beta_alpha.to(level) * REFERENCE_SIGNAL / level
+        return fit_signal(clusters.size, exposure, noise, beta, self.reflectivity_penalty, start)
 
     def _width(self, capture: Capture) -> int:
         """The window in ticks. By default at least two, as even the shortest pulse can straddle a tick's edge."""

@@ -50,11 +50,12 @@ def _sift(
     """The ticks that may lie in a densest window, superpixel after superpixel, and (n,) how many each has."""
     members = chosen.sum(1)
     first_member = members.cumsum(0) - members
-    lenders, lender = neighbours[chosen].unique(return_inverse=True)
+    lenders, lender = neighbours.masked_select(chosen).int().unique(return_inverse=True)
     earlier = _photons_before_bins(photons, lenders, width, steps, bins)
     pooled = embedding_bag(lender, earlier, first_member, mode="sum")
-    least = (pooled[:, steps:] - pooled[:, :-steps]).amax(1, keepdim=True).clamp_(min=1)
-    row, opening = (pooled[:, steps + 1 :] - pooled[:, : -steps - 1] >= least).nonzero().unbind(1)
+    sums = pooled[:, steps:-1] - pooled[:, : -steps - 1]
+    least = sums.amax(1, keepdim=True).clamp_(min=1)
+    row, opening = torch.sub(pooled[:, steps + 1 :], pooled[:, : -steps - 1], out=sums).ge_(least).bool().nonzero().T
 
     # Ranges of bins that overlap are joined, or their photons would count twice.
     apart = (row * 2 * bins + opening).diff() > steps + 1
@@ -62,11 +63,12 @@ def _sift(
     row, first, stop = row[opens], opening[opens], opening[closes] + steps + 1
 
     run = torch.repeat_interleave(members[row])  # one entry for each member in each run
-    source = lender.take(ragged_range(first_member[row], members[row], len(run)))
-    begin, end = (earlier.take(source * bins + edge.take(run)).long() for edge in (first, stop))
-    index = ragged_range((photons.starts[lenders] * BLOCK).take(source) + begin, end - begin)
+    source = lender.index_select(0, ragged_range(first_member[row], members[row], len(run)))
+    table, offset = earlier.flatten(), source * bins
+    begin, end = (table.index_select(0, offset + edge.index_select(0, run)).long() for edge in (first, stop))
+    index = ragged_range((photons.starts[lenders] * BLOCK).index_select(0, source) + begin, end - begin)
     counts = torch.zeros_like(members).index_add_(0, row, (pooled[row, stop] - pooled[row, first]).long())
-    return photons.blocks.take(index), counts
+    return photons.blocks.flatten().index_select(0, index), counts
 
 
 def _photons_before_bins(photons: PhotonBlocks, pixels: Tensor, width: int, steps: int, bins: int) -> Tensor:
