@@ -24,6 +24,11 @@ def choose_penalty(name: str, value: str | nn.Module) -> nn.Module:
     return value
 
 
+def guided(penalty: nn.Module, guide: Tensor) -> nn.Module:
+    """Show the (H, W) reflectivity `guide` to a penalty that asks for it."""
+    return penalty.guided(guide) if hasattr(penalty, "guided") else penalty  # type: ignore[operator]
+
+
 def fit_signal(
     counts: Tensor,
     exposure: Tensor | float,
@@ -68,8 +73,7 @@ def fit_time(
         centre = unwrap(centre, span)
     middle = centre.detach().mean()
     offsets = (centre - middle) / pulse.sigma
-    if hasattr(penalty, "guided"):
-        penalty = penalty.guided(torch.ones_like(offsets) if guide is None else guide)  # type: ignore[operator]
+    penalty = guided(penalty, torch.ones_like(offsets) if guide is None else guide)
     loss = QuadraticLoss(offsets, photons * (pulse.information * pulse.sigma**2))
     return into_gate(capture, minimise(loss, penalty, beta, offsets) * pulse.sigma + middle)
 

@@ -10,16 +10,11 @@ from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
-from unmix_torch.methods.pml import choose_penalty, fit_signal, into_gate
-from unmix_torch.methods.posterior import Surface, find_surface
-from unmix_torch.optim.filters import box_sum
-from unmix_torch.optim.losses import QuadraticLoss
-from unmix_torch.optim.penalties import TotalVariation, differences
-from unmix_torch.optim.solver import minimise
-from unmix_torch.photons.echoes import contrast, kept_share
+from unmix_torch.methods.pml import choose_penalty, guided, into_gate
+from unmix_torch.methods.soft_posterior import Surface, find_surface
+from unmix_torch.methods.soft_refinement import refine_signal, refine_time
+from unmix_torch.photons.echoes import contrast
 from unmix_torch.result import Result
-
-Q = dict(edge=1.5, huber=0.3, anchor=0.1, tex=3.0, s0=1.0, s1=1.0, s2=1.0, zp=0.5)
 
 
 @dataclass(frozen=True)
@@ -46,10 +41,10 @@ class Soft(Method):
     def __init__(
         self,
         *,
-        beta_alpha: float | Tensor = 1.2,
+        beta_alpha: float | Tensor = 0.85,
         beta_z: float | Tensor = 2.0,
-        roughness: float | Tensor = 0.5,
-        jump: float | Tensor = 0.015,
+        roughness: float | Tensor = 0.55,
+        jump: float | Tensor = 0.025,
         candidates: int = 32,
         surfaces: int = 1,
         reflectivity_penalty: str | nn.Module = "tv",
@@ -82,9 +77,9 @@ class Soft(Method):
 
     def fit(self, capture: Capture, evidence: Evidence) -> Result:
         """Estimate each surface's reflectivity and continuous depth."""
-        layers = [self._fit_surface(capture, surface) for surface in evidence.surfaces]
+        layers = [self._fit_surface(capture, surface, evidence.cut) for surface in evidence.surfaces]
         time, signal, spread = (torch.stack(images) for images in zip(*layers, strict=True))
-        time, valid = into_gate(capture, time + evidence.cut), torch.stack([s.valid for s in evidence.surfaces])
+        valid = torch.stack([surface.valid for surface in evidence.surfaces])
         if len(layers) == 1:
             return make_result(capture, time[0], signal[0], valid[0], spread[0])
         strongest = (signal * valid).max(0, keepdim=True).indices
@@ -108,67 +103,19 @@ class Soft(Method):
             odds = odds + capture.spread(contrast(capture, signal)) * capture.pulse.density(offset)
         return odds / (1 + odds)
 
-    def _fit_surface(self, capture: Capture, surface: Surface) -> tuple[Tensor, Tensor, Tensor]:
+    def _fit_surface(self, capture: Capture, surface: Surface, cut: int) -> tuple[Tensor, Tensor, Tensor]:
         """(H, W) ticks, signal photons, and the standard deviation of the ticks."""
-        echoes, contrasts = surface.echoes, contrast(capture, surface.signal)
+        echoes = surface.echoes
         offset = echoes.time - echoes.at(surface.time)
-        odds = echoes.at(contrasts) * capture.pulse.density(offset)
+        odds = echoes.at(contrast(capture, surface.signal)) * capture.pulse.density(offset)
         probability = odds / (1 + odds)
-        photons = echoes.total(probability)
+        photons, score = echoes.total(probability), echoes.total(probability * capture.pulse.score(offset))
         stages.begin("reflectivity", 0.75)
-        signal = self._fit_signal(capture, photons, surface.signal, kept_share(capture, contrasts))
+        depth = capture.depth_at(into_gate(capture, surface.time + cut))
+        signal = refine_signal(capture, photons, surface.signal, depth, self.beta_alpha, self.reflectivity_penalty)
         stages.begin("depth", 0.9)
-        time, variance = self._fit_time(
-            capture, surface, photons, echoes.total(probability * capture.pulse.score(offset)), signal
-        )
-        return time + surface.pull, signal, (variance + surface.doubt).sqrt()
-
-    def _fit_signal(self, capture: Capture, photons: Tensor, first: Tensor, kept: Tensor) -> Tensor:
-        # These counts have the mean and the variance of a Poisson count of the signal and this background.
-        counts, background = photons / kept, first * (1 / kept - 1) * capture.live
-        texture, trust = _ambient_texture(capture, (counts - background).detach())
-        beta = self.beta_alpha * (1 + Q["tex"] * trust) * (2 / counts.detach().mean().clamp(min=0.01)).sqrt()
-        return texture * fit_signal(counts, texture * capture.live, background, beta, self.reflectivity_penalty)
-
-    def _fit_time(
-        self, capture: Capture, surface: Surface, photons: Tensor, score: Tensor, signal: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        pulse = capture.pulse
-        middle = surface.time.detach().mean()
-        start = (surface.time - middle) / pulse.sigma
-        weight = photons * (pulse.information * pulse.sigma**2) + Q["anchor"]
-        centre = start + score * pulse.sigma / weight
-        level = weight.detach().mean() / 2
-        penalty = self.depth_penalty
-        joined = 1 / (1 + (differences(start) / Q["edge"]).square()).square()
-        if hasattr(penalty, "guided"):
-            penalty = penalty.guided(signal)  # type: ignore[operator]
-        if type(penalty) is TotalVariation:
-            weights = joined if penalty.weights is None else joined * penalty.weights
-            penalty = TotalVariation(penalty.smoothing + Q["huber"] * level ** (Q["zp"] - 1) * level**0.25, weights)
-        time = minimise(QuadraticLoss(centre, weight), penalty, self.beta_z * level ** Q["zp"], start)
-        pooled = box_sum(weight, 1)
-        self.dbg = (time, pooled, weight, centre, joined, level)
-        variance = 0.5 / pooled
-        return time * pulse.sigma + middle, variance * pulse.sigma**2
-
-
-def _ambient_texture(capture: Capture, excess: Tensor) -> tuple[Tensor, Tensor]:
-    """The background map with mean 1, flattened as far as the signal does not share its detail; and that trust, 0 to 1.
-
-    Ambient light reflects off the same surfaces as the laser, and is often far brighter.
-    """
-    if not isinstance(capture.instrument.background, Tensor):
-        return torch.ones_like(excess), excess.new_zeros(())
-    live = capture.live.float()
-    ambient = capture.background / capture.background.mean().clamp(min=1e-12)
-    pixels = box_sum(live, 4).clamp(min=1)
-    smooth_ambient, smooth_signal = box_sum(ambient * live, 4) / pixels, box_sum(excess, 4) / pixels
-    predicted = (ambient / (smooth_ambient + 1e-3) - 1) * smooth_signal * live
-    shared = (predicted * (excess - smooth_signal)).sum()
-    # A map with little detail, such as vignetting, proves nothing.
-    trust = (shared / (predicted.square().sum() + 1e-3 * smooth_signal.square().sum() + 1e-12)).clamp(0, 1)
-    return 1 + trust * (ambient.clamp(min=0.01) - 1), trust
+        time, variance = refine_time(capture, surface, photons, score, self.beta_z, guided(self.depth_penalty, signal))
+        return into_gate(capture, time + surface.pull + cut), signal, (variance + surface.doubt).sqrt()
 
 
 def _quietest_tick(capture: Capture) -> int:

@@ -15,6 +15,12 @@ def box_sum(image: Tensor, radius: int) -> Tensor:
     return image
 
 
+def box_mean(image: Tensor, radius: int) -> Tensor:
+    """The mean over the same squares, of an (H, W) image."""
+    rows, cols = (box_sum(image.new_ones(1, size), radius) for size in image.shape)
+    return box_sum(image, radius) / (rows.T * cols)
+
+
 def fill_from_nearest(image: Tensor, known: Tensor) -> Tensor:
     """Give each pixel that is not `known` the value of the nearest one that is."""
     from scipy.ndimage import distance_transform_edt

@@ -8,30 +8,26 @@ from torch import Tensor
 Kernel = Callable[[Tensor], Tensor]
 
 
-def neighbours_belief(
-    likelihood: Tensor, labels: Tensor, kernel: Kernel, leak: Tensor, rounds: int, damping: float
-) -> Tensor:
-    """What the rest of the image says of each pixel's label. Rows and columns are solved exactly, in turn.
+def pass_messages(
+    likelihood: Tensor, labels: Tensor, kernel: Kernel, leak: Tensor, sideways: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """One round: solve every column exactly, given what the rows said, and then every row.
 
-    Two neighbours with the labels u and v have the prior weight `kernel(|u - v|) + leak`.
+    Two neighbours with the labels u and v have the prior weight `kernel(|u - v|) + leak`. The other direction's
+    messages enter by their square root, as the grid's loops return a pixel's own evidence to it.
 
     Args:
         likelihood: (H, W, labels), positive. H and W are whole numbers of square tiles.
         labels: (tile rows, tile columns, labels) values.
         leak: (2, H, W), positive; between a pixel and the next row, and the next column.
-        damping: the power of the other direction's messages; below 1, as loops return a pixel's own evidence.
+        sideways: the last round's horizontal messages.
 
     Returns:
-        (H, W, labels), not normalised.
+        The vertical and the horizontal messages, each (H, W, labels), not normalised.
     """
-    evidence = likelihood
-    for round_ in range(rounds):
-        vertical = _along_columns(evidence, labels, kernel, leak[0])
-        evidence = (likelihood * vertical**damping).transpose(0, 1)
-        horizontal = _along_columns(evidence, labels.transpose(0, 1), kernel, leak[1].T).transpose(0, 1)
-        if round_ < rounds - 1:
-            evidence = likelihood * horizontal**damping
-    return vertical * horizontal
+    vertical = _along_columns(likelihood if sideways is None else likelihood * sideways.sqrt(), labels, kernel, leak[0])
+    evidence = (likelihood * vertical.sqrt()).transpose(0, 1)
+    return vertical, _along_columns(evidence, labels.transpose(0, 1), kernel, leak[1].T).transpose(0, 1)
 
 
 def _along_columns(evidence: Tensor, labels: Tensor, kernel: Kernel, leak: Tensor) -> Tensor:

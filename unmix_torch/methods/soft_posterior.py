@@ -11,14 +11,16 @@ from unmix_torch import stages
 from unmix_torch.capture import Capture, chunk_budget
 from unmix_torch.optim.filters import box_sum
 from unmix_torch.optim.losses import QuadraticLoss
-from unmix_torch.optim.message_passing import neighbours_belief
+from unmix_torch.optim.message_passing import pass_messages
 from unmix_torch.optim.penalties import TotalVariation, differences
 from unmix_torch.optim.solver import minimise
 from unmix_torch.photons.candidates import TILE, Candidates, nominate, tile_of
 from unmix_torch.photons.echoes import Echoes, contrast
 
-P = dict(damp=0.6, rounds=2, far=30.0, leak=0.02, edge=0.0, temper=1.0, floor=0.3, lam=1.0, flat=1.0)
 SAME_SURFACE = 3.0  # pulse widths
+USUAL_JUMP = 30.0  # pulse widths; the prior of a jump falls by e over this
+ANY_JUMP = 0.05  # the share of `jump` that is left at any distance
+OUTLINE_COST = 1.5  # log-odds that a pixel's length of outline between surface and sky must earn
 
 
 @dataclass(frozen=True)
@@ -54,15 +56,14 @@ def find_surface(capture: Capture, candidates: int, roughness: Tensor, jump: Ten
 
     def kernel(distance: Tensor) -> Tensor:
         near = (distance / (-roughness * unit)).clamp(min=-30).exp() * torch.tanh(found.step / (2 * roughness * unit))
-        return near + jump * (found.step / unit) * (distance / (-P["far"] * unit)).clamp(min=-30).exp()
+        return near + jump * (found.step / unit) * (distance / (-USUAL_JUMP * unit)).clamp(min=-30).exp()
 
-    leak = _padded(jump * (found.step / unit) * (P["leak"] + P["edge"] * _texture_edges(capture)), 1e-3)
-    belief = neighbours_belief(likelihood, found.times, kernel, leak, P["rounds"], P["damp"])
+    leak = _padded(jump * (found.step / unit) * (ANY_JUMP + _texture_edges(capture)), 1e-3)
+    horizontal = pass_messages(likelihood, found.times, kernel, leak)[1]
+    vertical, horizontal = pass_messages(likelihood, found.times, kernel, leak, horizontal)
     height, width = capture.shape
-    summaries = [
-        _summarise(*parts, SAME_SURFACE * unit)
-        for parts in zip(likelihood.split(TILE), belief.split(TILE), found.times, strict=True)
-    ]
+    bands = zip(likelihood.split(TILE), vertical.split(TILE), horizontal.split(TILE), found.times, strict=True)
+    summaries = [_summarise(own, down * across, times, SAME_SURFACE * unit) for own, down, across, times in bands]
     time, pull, doubt, support = torch.cat(summaries, 1)[:, :height, :width]
     stages.begin("validity", 0.7)
     valid = _is_surface(support.detach().log() + peak[:height, :width] - signal * capture.live) & capture.live
@@ -82,7 +83,7 @@ def _first_signal(capture: Capture, found: Candidates) -> Tensor:
     excess = found.echoes.total() - capture.background * exposure * capture.live
     signal = box_sum(excess, 2) / box_sum(capture.live.float(), 2).clamp(min=1)
     typical = signal.clamp(min=0).mean()
-    return signal.clamp(min=(P["floor"] * typical).clamp(0.1, 1.0))
+    return signal.clamp(min=(0.3 * typical).clamp(0.1, 1.0))
 
 
 def _likelihood(capture: Capture, found: Candidates, contrasts: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,14 +116,13 @@ def _likelihood(capture: Capture, found: Candidates, contrasts: Tensor) -> tuple
 
 def _texture_edges(capture: Capture) -> Tensor:
     """(2, H, W) from 0 to 1: where the ambient light changes, a surface may end."""
-    brightness = capture.background.sqrt()
-    change = (differences(brightness) / (P["flat"] * 0.1 * brightness.mean() + 1e-12)).square()
+    brightness = (capture.background + 0.05 * capture.background.mean() + 1e-12).log()
+    change = (differences(brightness) / 0.4).square()
     return change / (1 + change)
 
 
 def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, reach: float) -> Tensor:
     """For one row of tiles, (4, TILE, W): time, pull, doubt, and the likelihood that the neighbours expect."""
-    belief = belief ** P["temper"] if P["temper"] != 1 else belief
     posterior = (likelihood * belief).unflatten(1, (len(times), TILE)).transpose(0, 1).flatten(1, 2)
     evidence = posterior.sum(-1, keepdim=True)
     posterior = posterior / evidence
@@ -140,5 +140,7 @@ def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, reach: float) 
 
 def _is_surface(log_odds: Tensor) -> Tensor:
     """The regions whose summed evidence for a surface outweighs their outline: a level set of the TV-denoised odds."""
-    log_odds = log_odds.clamp(-4, 12)
-    return minimise(QuadraticLoss(log_odds, 1.0), TotalVariation(), P["lam"], box_sum(log_odds, 1) / 9, rounds=3) > 0
+    log_odds = log_odds.clamp(-3, 12)
+    return (
+        minimise(QuadraticLoss(log_odds, 1.0), TotalVariation(), OUTLINE_COST, box_sum(log_odds, 1) / 9, rounds=4) > 0
+    )
