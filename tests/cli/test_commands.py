@@ -1,4 +1,5 @@
 import inspect
+import io
 import json
 import os
 import shlex
@@ -148,6 +149,7 @@ def test_paths_work_as_typed(unmix, scan, make_scene, name):
         ("evaluate +beta_z=1", "Did you mean method.beta_z?"),
         ("evaluate +method.colour=1", "colour"),
         ("evaluate method=unmixng", "Did you mean unmixing?"),
+        ("evaluate method=3", "method=soft"),
         ("evaluate ~method", "method"),
         ("evaluate method.beta_z=-1", "method.beta_z"),
         ("evaluate method.dsp_max=1.5", "method.dsp_max"),
@@ -184,6 +186,23 @@ def test_an_input_is_never_overwritten(unmix, scan):
     before = scan.rename("result.npz").read_bytes()
     assert "overwrite" in unmix("reconstruct", "result.npz", TICK, "output=.", status=2).err
     assert Path("result.npz").read_bytes() == before
+
+
+def test_a_config_of_ones_own(unmix):
+    Path("rig.yaml").write_text("defaults: [command, _self_]\ninstrument: {bin_width: 8ps}")
+    Path("bare.yaml").write_text("instrument: {bin_width: 8ps}")
+    words = ["inspect", "instrument.period=10µs", "--cfg", "job", "--config-dir", ".", "--config-name"]
+    instrument = yaml.safe_load(unmix(*words, "rig").out)["instrument"]
+    assert (instrument["bin_width"], instrument["period"]) == ("8ps", "10us")
+    assert "defaults: [command" in unmix(*words, "bare", status=2).err
+
+
+def test_a_terminal_shows_the_stages(unmix, quick, monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    unmix("evaluate", *quick)
+    assert "calibration" in terminal.getvalue() and "100%" in terminal.getvalue()
 
 
 def test_own_method_and_penalty_plug_in(unmix, quick):
@@ -233,7 +252,7 @@ def test_train_in_two_processes_then_reconstruct_with_the_weights(unmix, quick):
     program = [sys.executable, "-m", "unmix_torch.cli", *words, "output=a, b"]
     done = subprocess.run(program, capture_output=True, text=True, env=loopback, timeout=500)
     assert done.returncode == 0, done.stderr
-    assert "2 processes" in done.stdout + done.stderr and done.stdout.count("Wrote") == 1
+    assert "MEMBER: 2/2" in done.stdout + done.stderr and done.stdout.count("Wrote") == 1
     unmix("evaluate", *quick, "method=learned", "method.weights=a, b/weights.safetensors")
     assert read("outputs/evaluate/metrics.json")["depth_rmse"] < 0.2
 

@@ -100,6 +100,12 @@ def test_the_slurm_config_composes(unmix):
     assert (launcher["partition"], launcher["mem_gb"]) == ("gpu", 8)
 
 
+def test_slurm_is_refused_where_there_is_none(unmix, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    monkeypatch.setenv("PATH", "")
+    assert "no Slurm" in unmix("evaluate", "-m", "hydra/launcher=slurm", status=2).err
+
+
 def test_the_best_is_a_setting_not_a_lucky_seed_or_an_unfinished_one():
     errors = {1: [0.1, 0.9], 2: [0.3, 0.4], 3: [0.01, None]}
     rows = [{"method.x": x, "seed": seed, "depth_rmse": errors[x][seed]} for x in errors for seed in (0, 1)]

@@ -51,6 +51,8 @@ def run(command: str, words: list[str]) -> int:
 
 def _launch(hydra: Hydra, command: str, file: Path | None, options: Namespace) -> int:
     name, overrides = options.config_name or command, options.overrides
+    if options.config_name and "output" not in hydra.compose_config(name, [], RunMode.RUN):
+        raise InputError(f"The config {name!r} lacks the command's keys; start it with `defaults: [command, _self_]`.")
     if options.hydra_help:
         hydra.hydra_help(name, overrides, options)
     elif options.cfg:

@@ -18,6 +18,7 @@ TEXT_KEYS = {"output", "scene"}
 FILE_KEYS = {"instrument.background", "instrument.mask", "instrument.pulse_shape", "method.weights", "resume", "scenes"}
 PLAIN_VALUE = re.compile(r"null|true|false|[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 HYDRA_SYNTAX = re.compile(r"'.*'|\".*\"|(choice|range|sort|shuffle)\(.*\)")
+MICROSECONDS = re.compile(r"(\d ?)[\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]s\b")  # Hydra reads only ASCII
 OVERRIDE = re.compile(r"[+~]*[\w.@/-]+=.*|~[\w.@]+", re.DOTALL)
 
 
@@ -52,7 +53,9 @@ def protect(override: str, sweeping: bool = False) -> str:
     """Quote the value of a key that takes a path, so that it arrives as it was typed."""
     prefixed, equals, value = override.partition("=")
     key = prefixed.lstrip("+")
-    if key not in TEXT_KEYS | FILE_KEYS or not equals or (HYDRA_SYNTAX.fullmatch(value) and not _exists(value)):
+    if key not in TEXT_KEYS | FILE_KEYS:
+        return MICROSECONDS.sub(r"\1us", override)
+    if not equals or (HYDRA_SYNTAX.fullmatch(value) and not _exists(value)):
         return override
     if not value:
         raise InputError(f"{key}= has no value; give one, or leave the key out.")

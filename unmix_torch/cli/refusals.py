@@ -14,6 +14,12 @@ from yaml import YAMLError
 from unmix_torch.cli.usage import suggest
 from unmix_torch.errors import InputError
 
+# Hydra and submitit raise these with no exception type of their own.
+PLAIN_ERRORS = {
+    "Config group override must be": "method and hydra/launcher take a name, as in method=soft; see --help.",
+    'Could not detect "srun"': "This machine has no Slurm; use hydra/launcher=joblib, or run it on the cluster.",
+}
+
 
 @contextmanager
 def as_refusals() -> Iterator[None]:
@@ -24,6 +30,11 @@ def as_refusals() -> Iterator[None]:
         raise InputError(_explain(error)) from error
     except (MemoryError, torch.cuda.OutOfMemoryError) as error:
         raise InputError("Out of memory; take a part with crop=[top,bottom,left,right], or another device.") from error
+    except (ValueError, RuntimeError) as error:
+        cure = next((cure for start, cure in PLAIN_ERRORS.items() if str(error).startswith(start)), None)
+        if cure is None:
+            raise
+        raise InputError(cure) from error
     except OSError as error:
         raise InputError(f"{error}; check the path, its permissions and the free space.") from error
 

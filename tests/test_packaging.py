@@ -1,0 +1,10 @@
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_wheel_lists_every_subpackage():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(path.parent.relative_to(ROOT).parts) for path in (ROOT / "unmix_torch").rglob("*.py")}
+    assert set(listed) == found | {"unmix_torch.configs"}
