@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import unmix_torch as ut
 
@@ -54,8 +55,12 @@ def test_the_panel_ranks_the_methods(quick, tmp_path):
     assert (tmp_path / "panel_Motorcycle_sbr0.04.png").stat().st_size
 
 
-def test_shin_fails_only_at_low_sbr(quick):
-    low, high = values(quick("error_against_sbr"), "depth_rmse", method="shin")
+def test_shin_fails_only_at_low_sbr(quick, tmp_path):
+    for name in ("view1.png", "disp1.png"):  # a wall, so that no error comes from edges
+        Image.new("L", (16, 16), 100).save(tmp_path / name)
+    rows = quick("error_against_sbr", "--scenes", str(tmp_path), "--stride", "1")
+    low, high = values(rows, "depth_rmse", method="shin")
+    assert values(rows, "depth_rmse", method="unmixing").max() < 0.05
     assert low > 20 * high
 
 

@@ -42,3 +42,8 @@ def binomial_pulses(capture: Capture) -> int:
             f"{pulses:,}.\nGive the laser pulses a pixel, or mask hot pixels with instrument.mask."
         )
     return pulses
+
+
+def count_noise(capture: Capture) -> Tensor:
+    """The standard deviation of a typical pixel's count, at least 1. The best reflectivity weight falls with it."""
+    return (capture.counts.sum() / capture.live.sum().clamp(min=1)).clamp(min=1).sqrt()

@@ -1,13 +1,12 @@
 """The signal oracle: what perfect unmixing would give."""
 
-import torch
 from torch import Tensor, nn
 
 from unmix_torch import stages
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.methods.base import Method, as_weight, make_result
-from unmix_torch.methods.estimators import photon_count
+from unmix_torch.methods.estimators import count_noise, photon_count
 from unmix_torch.methods.pml import choose_penalty, fit_signal, fit_time
 from unmix_torch.photons.matched_filter import log_matched_filter
 from unmix_torch.result import Result
@@ -18,13 +17,14 @@ class Oracle(Method):
 
     Args:
         beta_alpha, beta_z: weights of the penalties on reflectivity (in photons) and on depth (in pulse widths).
+            `beta_alpha` is divided by the root of the mean count, so that one value suits every signal level.
         reflectivity_penalty, depth_penalty: `tv`, `joint` (depth only) or a module.
     """
 
     def __init__(
         self,
         *,
-        beta_alpha: float | Tensor = 1.0,
+        beta_alpha: float | Tensor = 1.4,
         beta_z: float | Tensor = 1.4,
         reflectivity_penalty: str | nn.Module = "tv",
         depth_penalty: str | nn.Module = "tv",
@@ -45,8 +45,8 @@ class Oracle(Method):
         counts = photon_count(echoes)
 
         stages.begin("reflectivity", 0.1)
-        exposure, background = capture.live.float(), torch.zeros_like(counts)
-        signal = fit_signal(counts, exposure, background, self.beta_alpha, self.reflectivity_penalty)
+        beta = self.beta_alpha / count_noise(echoes)
+        signal = fit_signal(counts, capture.live.float(), 0.0, beta, self.reflectivity_penalty)
 
         stages.begin("depth", 0.5)
         time = fit_time(capture, log_matched_filter(echoes), counts, self.beta_z, self.depth_penalty, guide=signal)

@@ -6,7 +6,7 @@ from unmix_torch import stages
 from unmix_torch.capture import Capture
 from unmix_torch.errors import check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
-from unmix_torch.methods.estimators import arrivals, binomial_pulses, photon_count
+from unmix_torch.methods.estimators import arrivals, binomial_pulses, count_noise, photon_count
 from unmix_torch.methods.pml import choose_penalty, fit_time
 from unmix_torch.optim.filters import box_sum
 from unmix_torch.optim.losses import TINY, BinomialLoss
@@ -66,5 +66,5 @@ class Shin(Method):
         loss = BinomialLoss(counts, pulses, arrivals(capture.background, pulses))
         nearby = box_sum(counts, 1) / box_sum(live, 1).clamp(min=1)
         start = (nearby - capture.background).maximum(0.2 * nearby)  # Newton's steps are slow from too low a start
-        beta = self.beta_alpha * (counts.sum() / live.sum().clamp(min=1)).clamp(min=1).rsqrt()
+        beta = self.beta_alpha / count_noise(capture)
         return minimise(lambda image: live * loss(image), self.reflectivity_penalty, beta, start, lower=0)
