@@ -29,7 +29,8 @@ from unmix_torch.simulation import Scene, draw_photons, load_scene
 from unmix_torch.simulation.simulator import PROTOCOLS
 
 SIGNAL = (0.6, 16.0)  # mean photons a pixel; all ranges are drawn log-uniformly
-BACKGROUND = (1.0, 150.0)
+BRIGHT_SIGNAL = (16.0, 300.0)
+BACKGROUND = (1.0, 200.0)
 PULSE_SIGMA = (70e-12, 300e-12)
 STRETCH = (0.6, 2.5)  # of the scene's depths
 RELIEF = (0.6, 6.0)  # metres; the most that a tile's depths span
@@ -101,8 +102,8 @@ def random_capture(scene: Scene, rng: np.random.Generator) -> Capture:
         brightness = brightness * (scene.depth <= scene.depth.quantile(rng.uniform(0.4, 0.9)))
     relief = scene.depth - scene.depth.min()
     stretch = min(_log_uniform(STRETCH, rng), _log_uniform(RELIEF, rng) / (float(relief.max()) + 1e-9))
-    signal = brightness * (_log_uniform(SIGNAL, rng) / brightness.mean())
-    level = max(_log_uniform(BACKGROUND, rng), _log_uniform(BACKGROUND, rng))  # strong background is the hard case
+    signal = brightness * (_log_uniform(SIGNAL if rng.random() < 0.94 else BRIGHT_SIGNAL, rng) / brightness.mean())
+    level = _log_uniform(BACKGROUND, rng)
     instrument = replace(
         PROTOCOLS[protocol], pulse=_random_pulse(rng), background=ambient * (level / ambient.mean()), pulses=10_000
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unmix_torch.capture import Capture
+from unmix_torch.capture import Capture, chunk_budget
 
 LEAST_BACKGROUND = 1e-2  # photons a pixel; with none, one stray photon would outweigh all others
 
@@ -25,7 +25,7 @@ def nearby_photons(capture: Capture, times: Tensor) -> Iterator[tuple[Tensor, Te
     span, cyclic = capture.span, capture.instrument.cyclic
     first = (times.detach().amin(0) + before).floor().int()
     length = (times.detach().amax(0) + after).ceil().int() - first
-    for rows, photons in capture.bands():
+    for rows, photons in capture.bands(budget=chunk_budget(capture.device) // len(times)):
         pixel = torch.repeat_interleave(capture.counts[rows].flatten(), output_size=photons.stop - photons.start)
         delay = capture.ticks[photons] - first[rows].flatten().index_select(0, pixel)
         if cyclic:

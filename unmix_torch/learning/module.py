@@ -11,7 +11,7 @@ from unmix_torch.learning.network import Outputs, Refiner
 from unmix_torch.learning.optimizer import Muon
 
 COVERAGE = 0.9545  # of two standard deviations
-DEPTH_FLOOR, SIGNAL_FLOOR = 0.15, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
+DEPTH_FLOOR, SIGNAL_FLOOR = 0.08, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
 WARM_UP = 0.02  # the share of the steps
 
 

@@ -72,12 +72,13 @@ class Refiner(nn.Module):
         raw = self.head(self.body(self.stem(features.contiguous(memory_format=torch.channels_last))))
         raw = raw[..., :height, :width].float().contiguous()
         votes, nudge, texturing, brightening, widening = raw.split([CANDIDATES, 1, 1, 1, 1], 1)
-        # The further a candidate is from the first depth, the more votes it needs.
-        chances = (3 * votes - (1 + 50 * inputs.offsets.abs()).log()).softmax(1)
-        choice = (chances * inputs.offsets).sum(1, keepdim=True)
         signal, textured, error = inputs.signals.split(1, 1)
+        precision = (1 + signal).sqrt()  # of the pixel's own depth, so that bright pixels move little
+        # The further a candidate is from the first depth, the more votes it needs.
+        chances = (3 * votes - (1 + 25 * precision * inputs.offsets.abs()).log()).softmax(1)
+        choice = (chances * inputs.offsets).sum(1, keepdim=True)
         return Outputs(
-            shift=choice + nudge / 4,
+            shift=choice + nudge / (3 * precision),
             signal=(signal + texturing * (textured - signal) + brightening * error).clamp(min=0),
             spread=inputs.spread * widening.clamp(-8, 8).exp(),
         )

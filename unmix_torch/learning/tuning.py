@@ -18,11 +18,12 @@ from unmix_torch.methods.soft import Soft
 from unmix_torch.metrics import depth_rmse
 
 FITTING_SHARE = 0.8
+BAND_PIXELS, BAND_ROWS, MAX_BANDS = 5000, 32, 4
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
-FIRST_STRIDE = 1.2  # strides and drifts are in the natural logarithm of a weight
+FIRST_STRIDE = 1.5  # strides and drifts are in the natural logarithm of a weight
 LAST_STRIDE = 0.2
-MAX_DRIFT = 1.5
+MAX_DRIFT = 1.6  # of beta_alpha, which guides borrowing, before photons are gathered anew
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,13 @@ def tune(
     method: nn.Module,
     *,
     supervised: bool = False,
-    steps: int = 10,
+    steps: int = 7,
     seed: int = 0,
     device: str | torch.device = "auto",
 ) -> Tuning:
     """Tune `beta_alpha` and `beta_z`, starting from those of `method`, which stays as it is.
 
-    Each step moves a weight's logarithm against its gradient, by a stride that halves once the gradient has turned.
+    Each step moves a weight's logarithm against its gradient, by a stride that halves when the gradient turns.
 
     Args:
         supervised: minimise the error against each capture's truth, not the surprise of held-out photons.
@@ -98,23 +99,22 @@ def tune(
     if supervised and any(capture.truth is None for capture in captures):
         raise InputError("Supervised tuning needs the truth, which only a simulated capture has; tune without it.")
     target = choose_device(device)
-    objectives = [
-        Objective(calibrate(capture).to(target), method, supervised=supervised, seed=seed) for capture in captures
-    ]
+    parts = [calibrate(capture) for capture in captures]
+    if not supervised:
+        parts = [band for capture in parts for band in _sample_rows(capture)]
+    objectives = [Objective(part.to(target), method, supervised=supervised, seed=seed) for part in parts]
     position = torch.tensor(list(start.values())).log()
-    gathered_at = torch.full_like(position, math.inf)
+    gathered_at = math.inf
     stride, heading = torch.full_like(position, FIRST_STRIDE), torch.zeros_like(position)
-    turned = torch.zeros_like(position, dtype=torch.bool)
     history = []
     for step in range(steps):
         stages.begin("tuning", step / steps)
-        stale = (position - gathered_at).abs().max() > MAX_DRIFT
-        gathered_at = position if stale else gathered_at
-        loss, slope = _loss_and_slope(objectives, list(start), position, bool(stale))
+        stale = abs(float(position[0]) - gathered_at) > MAX_DRIFT
+        gathered_at = float(position[0]) if stale else gathered_at
+        loss, slope = _loss_and_slope(objectives, list(start), position, stale)
         history.append({"loss": loss, **dict(zip(start, position.exp().tolist(), strict=True))})
         downhill = torch.where(slope < 0, 1.0, -1.0)  # no slope means a flat image, so too much weight
-        turned |= downhill * heading < 0
-        stride, heading = torch.where(turned, stride / 2, stride), downhill
+        stride, heading = torch.where(downhill * heading < 0, stride / 2, stride), downhill
         position = position + stride * heading
         if stride.max() < LAST_STRIDE:
             break
@@ -128,6 +128,16 @@ def _starting_weights(method: nn.Module) -> dict[str, float]:
     for name, weight in weights.items():
         check_number(f"To be tuned, method.{name}", weight, exclusive=True)
     return weights
+
+
+def _sample_rows(capture: Capture) -> list[Capture]:
+    """Evenly spaced bands with half of the pixels, which is plenty for two weights; all of a small image."""
+    height, width = capture.shape
+    count = min(height * width // (2 * BAND_PIXELS), height // (2 * BAND_ROWS), MAX_BANDS)
+    if count < 2:
+        return [capture]
+    edges = [height * (2 * index + 1) // (4 * count) for index in range(2 * count)]
+    return [capture.crop(slice(*rows), slice(None)) for rows in zip(edges[::2], edges[1::2], strict=True)]
 
 
 def _loss_and_slope(
