@@ -55,6 +55,14 @@ def test_help_imports_neither_torch_nor_hydra():
     assert all(word in text for word in [*COMMANDS, "instrument.bin_width"])
 
 
+def test_a_closed_pipe_ends_quietly():
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([sys.executable, "-m", "unmix_torch.cli", "--help"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_key_in_the_help_exists(unmix, command):
     config = yaml.safe_load(unmix(command, "--cfg", "job").out)

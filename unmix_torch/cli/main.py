@@ -1,6 +1,7 @@
 """The `unmix` program: picks the command, and turns a refusal into a short message and exit status 2."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ from unmix_torch.errors import InputError
 
 REFUSED = 2
 INTERRUPTED = 130
+PIPE_CLOSED = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,7 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the terminal's encoding
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+        status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # as in `unmix --help | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return PIPE_CLOSED
     except InputError as error:
         print(f"unmix: {error}", file=sys.stderr)
         return REFUSED
