@@ -127,11 +127,11 @@ def comparison(images: dict[str, tuple[Tensor, Tensor]], judged: str) -> Figure:
         for axis, (name, pair) in zip(axes, images.items(), strict=False):
             first, last = _limits(pair[row])
             apart = first > high or last < low  # on the common scale it would be blank
-            axis.imshow(pair[row], cmap=colours, norm=Normalize(first, last) if apart else Normalize(low, high))
+            axis.imshow(pair[row].numpy(), cmap=colours, norm=Normalize(first, last) if apart else Normalize(low, high))
             axis.set_title(f"{name}, own scale {first:.3g} to {last:.3g}" if apart else name, fontsize="medium")
         figure.colorbar(axes[0].images[0], ax=axes[-2], label=label, extend="both")
         error = axes[-1].imshow(
-            (images[judged][row] - reference[row]).abs(), cmap="magma", vmin=0, vmax=high / 4 - low / 4
+            (images[judged][row] - reference[row]).abs().numpy(), cmap="magma", vmin=0, vmax=high / 4 - low / 4
         )
         axes[-1].set_title(f"absolute error of {judged}", fontsize="medium")
         figure.colorbar(error, ax=axes[-1], label=label, extend="max")
