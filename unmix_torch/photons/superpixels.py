@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unmix_torch.errors import InputError
+from unmix_torch.errors import InputError, check_number
 from unmix_torch.photons.windowing import Clusters, Windower
 
 
@@ -38,6 +38,8 @@ def square_around(pixels: Tensor, shape: tuple[int, int], radius: int) -> tuple[
 class Square(nn.Module):
     """The paper's superpixel: every pixel of a square whose reflectivity is near that of its centre."""
 
+    final_share = 1.0  # of `tau_fa`, for the test of the superpixel that `window` returns
+
     def forward(self, search: Search, pixels: Tensor) -> tuple[Clusters, Tensor]:
         """The clusters of the superpixels of (n,) flat `pixels`, and which of them are accepted."""
         likeness, tolerance = self.likeness(search)
@@ -47,7 +49,7 @@ class Square(nn.Module):
             difference = (likeness.take(neighbours) - likeness.take(batch)[:, None]).abs_()
             parts.append(self.window(search, batch, neighbours, inside & (difference <= tolerance)))
         clusters = Clusters(*map(torch.cat, zip(*parts, strict=True)))
-        return clusters, search.windower.accepts(clusters, search.tau_fa / self.trials(search))
+        return clusters, search.windower.accepts(clusters, search.tau_fa * self.final_share)
 
     def likeness(self, search: Search) -> tuple[Tensor, Tensor | float]:
         """An (H, W) image, and by how much two pixels of one superpixel may differ in it."""
@@ -57,28 +59,27 @@ class Square(nn.Module):
         """Window (n,) `pixels`, given their (n, candidates) `neighbours` and which of those may lend."""
         return search.windower(pixels, neighbours, similar)
 
-    def trials(self, search: Search) -> int:
-        """How many superpixels a pixel may try in this round. They share `tau_fa`."""
-        return 1
-
 
 class Incremental(Square):
-    """Adds the square's outer ring one pixel at a time, nearest and most similar first, until a cluster appears."""
+    """Adds the square's outer ring one pixel at a time, nearest and most similar first, until a cluster appears.
+
+    The tests share `tau_fa`. The whole square's keeps most of it, as it is a dark pixel's best chance.
+    """
+
+    final_share = 0.8
 
     def window(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
-        windower, trials = search.windower, self.trials(search)
+        windower, ring = search.windower, 8 * search.radius
+        tau_early = search.tau_fa * (1 - self.final_share) / ring
         turn = self._turns(search, pixels, neighbours, similar)
         last_turn = (turn * similar).amax(1)
         clusters = windower(pixels, neighbours, similar & (turn <= 1))
         rows, latest = torch.arange(len(pixels), device=pixels.device), clusters
-        for added in range(2, trials + 1):
-            rows = rows[~windower.accepts(latest, search.tau_fa / trials) & (last_turn[rows] >= added)]
+        for added in range(2, ring + 1):
+            rows = rows[~windower.accepts(latest, tau_early) & (last_turn[rows] >= added)]
             latest = windower(pixels[rows], neighbours[rows], similar[rows] & (turn[rows] <= added))
             clusters.put(rows, latest)
         return clusters
-
-    def trials(self, search: Search) -> int:
-        return 8 * search.radius
 
     def _turns(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Tensor:
         """(n, candidates) when each similar neighbour joins: 0 within the ring, and from 1 on it."""
@@ -100,6 +101,8 @@ class Slic(Square):
 
     def __init__(self, spacing: float = 3.0, compactness: float = 0.1) -> None:
         super().__init__()
+        check_number("method.borrowing.spacing", spacing, exclusive=True)
+        check_number("method.borrowing.compactness", compactness, exclusive=True)
         self.spacing, self.compactness = spacing, compactness
 
     def likeness(self, search: Search) -> tuple[Tensor, float]:
