@@ -132,7 +132,8 @@ class Capture:
         capture = replace(self, instrument=replace(self.instrument, **changes))
         mask = capture.instrument.mask
         if mask is not None and capture.counts[mask.to(self.device)].any():
-            capture = capture.select(capture.live.flatten().repeat_interleave(capture.counts.flatten()))
+            live = capture.live
+            capture = capture.select(torch.cat([capture.spread(live[rows], rows) for rows, _ in capture.bands()]))
         if capture.instrument.gate is None:
             return capture
         first, stop = (tick - capture.origin for tick in capture.instrument.gate_ticks)

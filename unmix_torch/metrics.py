@@ -19,11 +19,11 @@ def reflectivity_mse_db(signal: Tensor, truth: Tensor, pulses: int) -> Tensor:
 
 
 def score(result: Result, capture: Capture) -> dict[str, float]:
-    """`depth_rmse`, `reflectivity_mse_db`, `valid_share`, `seconds`, and `coverage` of 2 `depth_std` if there is one."""
+    """`depth_rmse`, `reflectivity_mse_db`, `valid_share`, `seconds`, and the `coverage` of any 2 `depth_std`."""
     if capture.truth is None:
         raise InputError("This capture holds no truth to score against; make one with `unmix simulate`.")
     result = result.cpu()
-    depth, signal = capture.truth.depth.cpu(), capture.truth.signal.cpu()
+    depth, signal = capture.truth.depth.cpu().double(), capture.truth.signal.cpu().double()
     scores = {
         "depth_rmse": float(depth_rmse(result.depth, depth)),
         "reflectivity_mse_db": float(reflectivity_mse_db(result.signal, signal, capture.instrument.pulses or 1)),

@@ -117,7 +117,7 @@ class MeasuredPulse:
 
     @cached_property
     def _distribution(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        return np.arange(len(self.samples) + 1) - 0.5, np.concatenate([[0], self.samples.cumsum()])
+        return np.arange(-0.5, len(self.samples), dtype=np.float64), np.concatenate([[0], self.samples.cumsum()])
 
     def _quantile(self, share: NDArray[np.float64]) -> NDArray[np.float64]:
         edges, below = self._distribution

@@ -1,6 +1,8 @@
 """Soft unmixing: keep every photon, weighed by its probability of being signal."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +13,7 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
 from unmix_torch.methods.pml import choose_penalty, guided, into_gate
+from unmix_torch.methods.soft_layers import find_layers
 from unmix_torch.methods.soft_posterior import Surface, find_surface
 from unmix_torch.methods.soft_refinement import refine_signal, refine_time
 from unmix_torch.photons.echoes import contrast
@@ -19,7 +22,7 @@ from unmix_torch.result import Result
 
 @dataclass(frozen=True)
 class Evidence:
-    """The surfaces, in the order they were found. Their times count from the tick `cut`."""
+    """The surfaces that the pixels see. Their times count from the tick `cut`."""
 
     surfaces: list[Surface]
     cut: int
@@ -69,11 +72,10 @@ class Soft(Method):
         cut = _quietest_tick(capture)
         if cut:
             capture = replace(capture, ticks=(capture.ticks - cut) % capture.span)
-        surfaces = [find_surface(capture, self.candidates, self.roughness, self.jump)]
-        while len(surfaces) < self.surfaces:
-            capture = _without(capture, surfaces[-1])
-            surfaces.append(find_surface(capture, self.candidates, self.roughness, self.jump))
-        return Evidence(surfaces, cut)
+        # Among layers, a pixel may hold photons of another one only, and must not pull away from its neighbours.
+        say = 35 if self.surfaces == 1 else 4
+        find = partial(find_surface, say=say, candidates=self.candidates, roughness=self.roughness, jump=self.jump)
+        return Evidence([find(capture, [])] if self.surfaces == 1 else find_layers(capture, self.surfaces, find), cut)
 
     def fit(self, capture: Capture, evidence: Evidence) -> Result:
         """Estimate each surface's reflectivity and continuous depth."""
@@ -84,8 +86,8 @@ class Soft(Method):
             return make_result(capture, time[0], signal[0], valid[0], spread[0])
         strongest = (signal * valid).max(0, keepdim=True).indices
         result = make_result(capture, *(images.gather(0, strongest)[0] for images in (time, signal, valid, spread)))
-        order = time.masked_fill(~valid, torch.inf).argsort(0)
         depth = capture.depth_at(time).masked_fill(~valid, torch.nan)
+        order = depth.nan_to_num(torch.inf).argsort(0)
         return replace(result, layer_depth=depth.gather(0, order), layer_signal=(signal * valid).gather(0, order))
 
     @staticmethod
@@ -105,32 +107,25 @@ class Soft(Method):
 
     def _fit_surface(self, capture: Capture, surface: Surface, cut: int) -> tuple[Tensor, Tensor, Tensor]:
         """(H, W) ticks, signal photons, and the standard deviation of the ticks."""
-        echoes = surface.echoes
-        offset = echoes.time - echoes.at(surface.time)
-        odds = echoes.at(contrast(capture, surface.signal)) * capture.pulse.density(offset)
-        probability = odds / (1 + odds)
-        photons, score = echoes.total(probability), echoes.total(probability * capture.pulse.score(offset))
         stages.begin("reflectivity", 0.75)
         depth = capture.depth_at(into_gate(capture, surface.time + cut))
-        signal = refine_signal(capture, photons, surface.signal, depth, self.beta_alpha, self.reflectivity_penalty)
+        signal = refine_signal(capture, surface, depth, self.beta_alpha, self.reflectivity_penalty)
         stages.begin("depth", 0.9)
-        time, variance = refine_time(capture, surface, photons, score, self.beta_z, guided(self.depth_penalty, signal))
-        return into_gate(capture, time + surface.pull + cut), signal, (variance + surface.doubt).sqrt()
+        time, variance = refine_time(capture, surface, self.beta_z, guided(self.depth_penalty, signal))
+        if self.surfaces == 1:  # between layers that are both there, the mean would be a surface that is not
+            time = time + surface.pull
+        return into_gate(capture, time + cut), signal, (variance + surface.doubt).sqrt()
 
 
 def _quietest_tick(capture: Capture) -> int:
     """Where to cut cyclic time so that no surface is cut: at 0, unless photons gather there."""
     if not capture.instrument.cyclic:
         return 0
-    sectors = int(min(max(capture.span / (8 * capture.pulse.sigma), 4), 1024))
-    sample = capture.ticks[:: len(capture.ticks) // 2_000_000 * 2 + 1]
-    crowd = torch.bincount((sample * (sectors / capture.span)).long().clamp(max=sectors - 1), minlength=sectors)
-    crowd = crowd + crowd.roll(1)
-    floor = float(crowd.float().quantile(0.25))
-    return 0 if crowd[0] <= floor + 4 * floor**0.5 else int(crowd.argmin()) * capture.span // sectors
-
-
-def _without(capture: Capture, surface: Surface) -> Capture:
-    """The photons that `surface` does not explain."""
-    offset, (early, late) = capture.ticks - capture.spread(surface.time.detach()), capture.pulse.reach
-    return capture.select((offset < early) | (offset > late) | ~capture.spread(surface.valid))
+    span, sample = capture.span, capture.ticks[:: len(capture.ticks) // 2_000_000 * 2 + 1]
+    margin = math.ceil(4 * capture.pulse.sigma)
+    sectors = min(max(span // (2 * margin), 4), 1024)
+    crowd = torch.bincount((sample * (sectors / span)).long().clamp(max=sectors - 1), minlength=sectors)
+    floor = float(crowd.float().quantile(0.25)) * sectors * 2 * margin / span
+    if ((sample < margin) | (sample >= span - margin)).sum() <= floor + 4 * floor**0.5 + 2:
+        return 0
+    return int((crowd + crowd.roll(1)).argmin()) * span // sectors

@@ -20,6 +20,7 @@ from unmix_torch.photons.echoes import Echoes, contrast
 SAME_SURFACE = 3.0  # pulse widths
 USUAL_JUMP = 30.0  # pulse widths; the prior of a jump falls by e over this
 ANY_JUMP = 0.05  # the share of `jump` that is left at any distance
+HALO = 0.06  # the height of a copy of the pulse that is twice as wide
 OUTLINE_COST = 1.5  # log-odds that a pixel's length of outline between surface and sky must earn
 
 
@@ -33,7 +34,8 @@ class Surface:
         doubt: the variance that they add.
         signal: a first estimate of the signal photons.
         valid: whether there is a surface at all.
-        echoes: the photons near `time`.
+        photons: the sum of the photons' probabilities of being signal.
+        weight, score: the same sum for timing, and that of those weights times the photons' scores at `time`.
     """
 
     time: Tensor
@@ -41,18 +43,33 @@ class Surface:
     doubt: Tensor
     signal: Tensor
     valid: Tensor
-    echoes: Echoes
+    photons: Tensor
+    weight: Tensor
+    score: Tensor
 
 
-def find_surface(capture: Capture, candidates: int, roughness: Tensor, jump: Tensor) -> Surface:
-    """Infer one surface. The gate is taken as not cyclic. The parameters are those of `Soft`."""
+def find_surface(
+    capture: Capture, taken: list[Tensor], say: float, candidates: int, roughness: Tensor, jump: Tensor
+) -> Surface:
+    """Infer one surface. The gate is taken as not cyclic.
+
+    Args:
+        taken: (H, W) ticks of surfaces that are found already, NaN where there is none.
+        say: the most log-odds that one pixel may put against a time.
+        candidates, roughness, jump: as in `Soft`.
+    """
     stages.begin("candidates", 0.05)
     found = nominate(capture, candidates)
     signal = _first_signal(capture, found)
     stages.begin("likelihood", 0.25)
-    likelihood, peak = _likelihood(capture, found, contrast(capture, signal))
-    stages.begin("message passing", 0.4)
     unit = max(capture.pulse.sigma, found.step)
+    likelihood = _log_likelihood(capture, found, contrast(capture, signal))
+    peak = likelihood.amax(-1)
+    likelihood.sub_(peak[..., None]).clamp_(min=-say).exp_()
+    for other in taken:
+        times = found.times.repeat_interleave(TILE, 0).repeat_interleave(TILE, 1)
+        likelihood.masked_fill_((times - _padded(other, torch.nan)[..., None]).abs() < SAME_SURFACE * unit, 1e-12)
+    stages.begin("message passing", 0.4)
 
     def kernel(distance: Tensor) -> Tensor:
         near = (distance / (-roughness * unit)).clamp(min=-30).exp() * torch.tanh(found.step / (2 * roughness * unit))
@@ -67,9 +84,17 @@ def find_surface(capture: Capture, candidates: int, roughness: Tensor, jump: Ten
     time, pull, doubt, support = torch.cat(summaries, 1)[:, :height, :width]
     stages.begin("validity", 0.7)
     valid = _is_surface(support.detach().log() + peak[:height, :width] - signal * capture.live) & capture.live
-    offset, (early, late) = found.echoes.time - found.echoes.at(time), capture.pulse.reach
-    echoes = found.echoes.take(((offset > early) & (offset < late)).nonzero()[:, 0])
-    return Surface(time, pull, doubt, signal, valid, echoes)
+    return Surface(time, pull, doubt, signal, valid, *_weigh_photons(capture, found.echoes, time, signal))
+
+
+def _weigh_photons(capture: Capture, echoes: Echoes, time: Tensor, signal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    pulse, offset, contrasts = capture.pulse, echoes.time - echoes.at(time), echoes.at(contrast(capture, signal))
+    odds = contrasts * pulse.density(offset)
+    photons = echoes.total(odds / (1 + odds))
+    # Timing also heeds a faint halo, so that it follows the centre of a pulse that has a tail.
+    odds = odds + contrasts * HALO * pulse.density(offset / 2)
+    weight = odds / (1 + odds)
+    return photons, echoes.total(weight), echoes.total(weight * pulse.score(offset))
 
 
 def _padded(image: Tensor, value: float) -> Tensor:
@@ -86,12 +111,8 @@ def _first_signal(capture: Capture, found: Candidates) -> Tensor:
     return signal.clamp(min=(0.3 * typical).clamp(0.1, 1.0))
 
 
-def _likelihood(capture: Capture, found: Candidates, contrasts: Tensor) -> tuple[Tensor, Tensor]:
-    """The product over photons of (1 + odds), for each candidate, on the image padded to whole tiles.
-
-    Returns:
-        (H, W, candidates) products over each pixel's largest, and (H, W) the logarithm of that.
-    """
+def _log_likelihood(capture: Capture, found: Candidates, contrasts: Tensor) -> Tensor:
+    """(H, W, candidates) sums over photons of log(1 + odds), on the image padded to whole tiles."""
     pulse, (height, width), (rows, columns, count) = capture.pulse, capture.shape, found.times.shape
     early, late = (0.85 * end for end in pulse.reach)
     taps = min(count, math.ceil((late - early) / found.step))  # candidates that one photon can bear on
@@ -110,8 +131,7 @@ def _likelihood(capture: Capture, found: Candidates, contrasts: Tensor) -> tuple
         offset = echoes.time[:, None] - times.unfold(0, taps, 1).index_select(0, tile * count + first)
         gain = pulse.density(offset).mul_(echoes.at(contrasts)[:, None]).add_(1).log_().mul_(echoes.count[:, None])
         total.view(-1).scatter_add_(0, ((echoes.at(cells) + first)[:, None] + tap).flatten(), gain.flatten())
-    peak = total.amax(-1, keepdim=True)
-    return total.sub_(peak).clamp_(min=-35).exp_(), peak[..., 0]
+    return total
 
 
 def _texture_edges(capture: Capture) -> Tensor:

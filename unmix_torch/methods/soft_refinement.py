@@ -1,5 +1,7 @@
 """Reflectivity, continuous depth and its variance, from photons weighed by their probability of being signal."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +13,7 @@ from unmix_torch.optim.losses import QuadraticLoss
 from unmix_torch.optim.penalties import TotalVariation, differences
 from unmix_torch.optim.solver import minimise
 from unmix_torch.photons.echoes import contrast, kept_share
+from unmix_torch.pulse import TICK_VARIANCE
 
 # Chosen on the training scenes. Lengths are in pulse widths.
 EDGE = 1.5  # a step of the posterior's depth beyond which the penalty lets go
@@ -18,48 +21,37 @@ SLOPE = 0.2  # steps below this cost their square, so slopes stay smooth
 ANCHOR = 0.4  # photons' worth of trust in the posterior's depth, which holds pixels that have none
 
 
-def refine_signal(
-    capture: Capture, photons: Tensor, first: Tensor, depth: Tensor, beta: Tensor, penalty: nn.Module
-) -> Tensor:
-    """(H, W) mean signal photons.
-
-    Args:
-        photons: (H, W) sums of the photons' probabilities of being signal.
-        first: (H, W) the signal for which those were computed.
-        depth: (H, W) metres.
-    """
-    kept = kept_share(capture, contrast(capture, first))
+def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tensor, penalty: nn.Module) -> Tensor:
+    """(H, W) mean signal photons of a surface at (H, W) `depth` metres."""
+    kept = kept_share(capture, contrast(capture, surface.signal))
     # These counts have the mean and the variance of a Poisson count of the signal and this background.
-    counts, background = photons / kept, first * (1 / kept - 1) * capture.live
+    counts, background = surface.photons / kept, surface.signal * (1 / kept - 1) * capture.live
     texture, trust = _ambient_texture(capture, counts - background, depth)
     beta = beta * (1 + 2 * trust) * (2 / counts.mean().clamp(min=0.01)).sqrt()
     return texture * fit_signal(counts, texture * capture.live, background, beta, penalty)
 
 
-def refine_time(
-    capture: Capture, surface: Surface, photons: Tensor, score: Tensor, beta: Tensor, penalty: nn.Module
-) -> tuple[Tensor, Tensor]:
-    """(H, W) ticks on the likeliest surface, off the candidates' grid, and their variance.
-
-    Args:
-        photons, score: (H, W) sums of the photons' probabilities of being signal, and of those times their scores.
-    """
+def refine_time(capture: Capture, surface: Surface, beta: Tensor, penalty: nn.Module) -> tuple[Tensor, Tensor]:
+    """(H, W) ticks on the likeliest surface, off the candidates' grid, and their variance."""
     pulse, middle = capture.pulse, surface.time.detach().mean()
     start = (surface.time - middle) / pulse.sigma
-    weight = photons * (pulse.information * pulse.sigma**2) + ANCHOR
+    weight = surface.weight * (pulse.information * pulse.sigma**2) + ANCHOR
     level = weight.mean() / 2
     if type(penalty) is TotalVariation:
         joined = (1 + (differences(start) / EDGE).square()) ** -2
         weights = joined if penalty.weights is None else joined * penalty.weights
         penalty = TotalVariation(penalty.smoothing + SLOPE * level**-0.25, weights)
-    time = minimise(QuadraticLoss(start + score * pulse.sigma / weight, weight), penalty, beta * level.sqrt(), start)
-    return time * pulse.sigma + middle, _variance(time, weight, surface.valid) * pulse.sigma**2
+    loss = QuadraticLoss(start + surface.score * pulse.sigma / weight, weight)
+    time = minimise(loss, penalty, beta * level.sqrt(), start)
+    # Rounding to a tick averages out only where the pulse is wide enough to dither it.
+    rounding = TICK_VARIANCE * math.exp(-4 * math.pi**2 * max(pulse.sigma**2 - TICK_VARIANCE, 0))
+    return time * pulse.sigma + middle, _variance(time, weight, surface.valid) * pulse.sigma**2 + rounding
 
 
 def _variance(time: Tensor, weight: Tensor, valid: Tensor) -> Tensor:
     """In pulse widths squared: the noise of the pooled photons, more on rough ground, and more again on no photons."""
     roughness = box_mean(differences(time).square().clamp(max=4).sum(0), 1)
-    noise = 1.8 / box_sum(weight, 3) + 3.2 * roughness / box_sum(weight, 1) + 0.006
+    noise = 1.8 / box_sum(weight, 3) + 3.2 * roughness / box_sum(weight, 1) + 0.16 / (20 + weight.mean())
     relief = (box_mean(time, 12) - time).square()
     return noise + box_mean((~valid).float(), 4).square() * (1 + box_mean(relief, 12))
 

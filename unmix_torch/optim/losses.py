@@ -19,7 +19,7 @@ class PoissonLoss(nn.Module):
 
 
 class BinomialLoss(nn.Module):
-    """Of `counts` detections in `pulses` pulses, at most one a pulse. The image and `background` are photons a pixel."""
+    """Of `counts` detections in `pulses` pulses, at most one in each. Image and `background` are photons a pixel."""
 
     def __init__(self, counts: Tensor, pulses: int, background: Tensor | float) -> None:
         super().__init__()

@@ -56,7 +56,9 @@ def load_scene(scene: str | os.PathLike[str] = EMBEDDED) -> Scene:
     if str(scene).lower() in known:
         return _read_folder(known[str(scene).lower()])
     names = ", ".join([EMBEDDED, *(folder.name for folder in known.values())])
-    raise InputError(f"scene {str(scene)!r} is no folder, and none of: {names}. Names are sought in $UNMIX_DATA/scenes.")
+    raise InputError(
+        f"scene {str(scene)!r} is no folder, and none of: {names}. Names are sought in $UNMIX_DATA/scenes."
+    )
 
 
 def _read_folder(folder: Path) -> Scene:

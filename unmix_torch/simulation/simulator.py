@@ -81,7 +81,9 @@ def draw_photons(truth: Truth, instrument: Instrument, seed: int = 0) -> Capture
     signal = truth.layer_signal.numpy()
     expected = float(signal.sum(dtype=float) + background.sum(dtype=float))
     if expected > MAX_PHOTONS:
-        raise InputError(f"That is {expected:.2g} photons, over the limit of {MAX_PHOTONS:,}; lower signal or background.")
+        raise InputError(
+            f"That is {expected:.2g} photons, over the limit of {MAX_PHOTONS:,}; lower signal or background."
+        )
     delay = truth.layer_depth.double().numpy() * 2 / SPEED_OF_LIGHT + instrument.time_offset
     first, stop = instrument.gate_ticks
     rng = np.random.default_rng(seed)
