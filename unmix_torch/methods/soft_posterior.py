@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from unmix_torch import stages
 from unmix_torch.capture import Capture, chunk_budget
-from unmix_torch.optim.filters import box_sum
+from unmix_torch.optim.filters import box_mean, box_sum
 from unmix_torch.optim.losses import QuadraticLoss
 from unmix_torch.optim.message_passing import pass_messages
 from unmix_torch.optim.penalties import TotalVariation, differences
@@ -83,7 +83,8 @@ def find_surface(
     summaries = [_summarise(own, down * across, times, SAME_SURFACE * unit) for own, down, across, times in bands]
     time, pull, doubt, support = torch.cat(summaries, 1)[:, :height, :width]
     stages.begin("validity", 0.7)
-    valid = _is_surface(support.detach().log() + peak[:height, :width] - signal * capture.live) & capture.live
+    log_odds = support.detach().log() + peak[:height, :width] - signal * capture.live
+    valid = _is_surface(log_odds, height * width * capture.span / unit) & capture.live
     return Surface(time, pull, doubt, signal, valid, *_weigh_photons(capture, found.echoes, time, signal))
 
 
@@ -148,7 +149,8 @@ def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, reach: float) 
     posterior = posterior / evidence
     together = ((times[:, :, None] - times[:, None, :]).abs() / reach).square().neg().add(1).clamp(min=0)
     mode = times.gather(1, (posterior @ together).max(-1).indices)
-    offset = times[:, None, :] - mode[..., None]
+    # Bounded, or at kilometres of range a one-in-a-million alternative would move the mean.
+    offset = (times[:, None, :] - mode[..., None]).clamp_(-150 * reach, 150 * reach)
     on_surface = posterior * (offset.abs() < reach)
     shift = (on_surface * offset).sum(-1) / on_surface.sum(-1)
     pull = (posterior * offset).sum(-1) - shift
@@ -158,9 +160,16 @@ def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, reach: float) 
     return torch.stack([time, pull, doubt, evidence / belief.sum(-1)])
 
 
-def _is_surface(log_odds: Tensor) -> Tensor:
-    """The regions whose summed evidence for a surface outweighs their outline: a level set of the TV-denoised odds."""
-    log_odds = log_odds.clamp(-3, 12)
-    return (
-        minimise(QuadraticLoss(log_odds, 1.0), TotalVariation(), OUTLINE_COST, box_sum(log_odds, 1) / 9, rounds=4) > 0
-    )
+def _is_surface(log_odds: Tensor, places: float) -> Tensor:
+    """The regions whose evidence for a surface outweighs their outline, and the best that noise does in `places` tries.
+
+    The first is a level set of the TV-denoised log-odds.
+    """
+    from scipy.ndimage import label
+
+    bounded = log_odds.clamp(-3, 12)
+    inside = minimise(QuadraticLoss(bounded, 1.0), TotalVariation(), OUTLINE_COST, box_mean(bounded, 1), rounds=4) > 0
+    labels, count = label(inside.cpu().numpy())
+    region = torch.from_numpy(labels).to(inside.device).flatten()
+    evidence = log_odds.new_zeros(count + 1).index_add_(0, region, log_odds.flatten())
+    return inside & (evidence > 2 * math.log(places) + 10)[region].view_as(inside)

@@ -12,6 +12,7 @@ from unmix_torch.optim.schemes import Model, State, Step, gradient_of, scheme_fo
 
 Loss = Callable[[Tensor], Tensor]
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
+ADJOINT_ROUND = 3  # whose step sizes the backward pass takes: later ones are too short to start afresh with
 
 
 def minimise(
@@ -51,8 +52,8 @@ def minimise(
                 break
     if not torch.is_grad_enabled():
         return state[0]
-    step = scheme.stepper(replace(model, gradient=gradient_of(loss, state[0])), round_ // 2)
-    return _FixedPoint.apply(step, state, max(round_ + 1, 10) * scheme.steps_a_round, *step(state))
+    step = scheme.stepper(replace(model, gradient=gradient_of(loss, state[0])), ADJOINT_ROUND)
+    return _FixedPoint.apply(step, state, max(round_ + 1, 15) * scheme.steps_a_round, *step(state))
 
 
 def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: Model | None = None) -> Model:

@@ -1,0 +1,190 @@
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+import unmix_torch as ut
+from unmix_torch.learning.held_out import split_photons
+from unmix_torch.methods.soft_posterior import _log_likelihood
+from unmix_torch.photons.candidates import TILE, nominate
+from unmix_torch.photons.echoes import contrast
+from unmix_torch.simulation import load_scene
+
+SHAPE = (56, 75)
+
+
+def simulate(depth, signal=2.0, background=50.0, **options):
+    depth, signal = (torch.as_tensor(image).float().expand(SHAPE) for image in (depth, signal))
+    return ut.simulate(ut.Scene(depth, signal), signal=float(signal.mean()), background=background, **options)
+
+
+def two_steps():
+    depth = torch.full(SHAPE, 3.0)
+    depth[20:, 30:] = 3.4
+    return depth
+
+
+def soft(capture, device="cpu", **parameters):
+    return ut.reconstruct(capture, ut.Soft(**parameters), device=device)
+
+
+@pytest.fixture(scope="module")
+def motorcycle():
+    return load_scene().crop(slice(150, 246), slice(250, 378))
+
+
+@pytest.mark.parametrize("signal", [2.0, 60.0])
+def test_the_likelihood_equals_the_plain_sum_over_photons(device, signal):
+    capture = simulate(two_steps(), signal).to(device)
+    found = nominate(capture, 32)
+    contrasts = contrast(capture, torch.full(SHAPE, signal, device=device))
+    total = _log_likelihood(capture, found, contrasts)
+    rows, cols, ticks = capture.events()
+    for row, col in [(0, 0), (19, 31), (55, 74)]:
+        offsets = ticks[(rows == row) & (cols == col), None] - found.times[row // TILE, col // TILE]
+        expected = torch.log1p(contrasts[row, col] * capture.pulse.density(offsets.float())).sum(0)
+        best = expected.argmax()  # far photons are left out, which matters only to unlikely candidates
+        assert total[row, col, best] == pytest.approx(float(expected[best]), rel=0.01, abs=0.1)
+        assert total[row, col].argmax() == best
+
+
+@pytest.mark.parametrize(("corner", "period"), [((12, 12), 100e-9), ((32, 49), 100e-9), ((29, 20), 20e-6)])
+def test_a_small_far_object_is_found(device, corner, period):
+    depth, patch = torch.full(SHAPE, 3.0), tuple(slice(start, start + 7) for start in corner)
+    depth[patch] = 11
+    found = (soft(simulate(depth, period=period), device).depth - 11).abs() < 0.05
+    assert found[patch].sum() >= 30 and found.sum() <= 60
+
+
+def test_a_slope_has_no_terraces(device):
+    capture = simulate(3 + 0.001 * torch.arange(SHAPE[1]), signal=5.0)
+    profile = (soft(capture, device).depth - capture.truth.depth).mean(0)
+    assert profile[4:-4].abs().max() < 0.0015  # the candidates are 0.017 m apart
+
+
+@pytest.mark.parametrize("background", [0.0, 50.0])
+def test_sky_is_not_valid_and_a_surface_is(device, background):
+    signal = torch.full(SHAPE, 2.0)
+    signal[:30] = 0
+    valid = soft(simulate(3.0, signal, background), device).valid.float()
+    assert valid[:30].mean() <= 0.01 and valid[30:].mean() > 0.95
+
+
+@pytest.mark.parametrize("background", [0.0, 0.5, 50.0])
+def test_no_signal_gives_a_warning_and_no_valid_pixel(background):
+    with pytest.warns(ut.UnmixWarning, match="No signal"):
+        result = soft(simulate(3.0, 0.0, background))
+    assert not result.valid.any() and result.depth.isfinite().all()
+
+
+@pytest.mark.parametrize(("signal", "background", "protocol"), [(2, 50, "paper"), (10, 2, "histogram")])
+def test_soft_beats_unmixing_and_knows_its_error(device, motorcycle, signal, background, protocol):
+    capture = ut.simulate(motorcycle, signal=signal, background=background, protocol=protocol)
+    scores = ut.score(soft(capture, device), capture)
+    assert scores["depth_rmse"] < 0.8 * ut.score(ut.reconstruct(capture), capture)["depth_rmse"]
+    assert 0.9 <= scores["coverage"] <= 0.99
+
+
+def test_the_ambient_texture_sharpens_reflectivity(motorcycle):
+    capture = ut.simulate(motorcycle, protocol="histogram")
+    flat = ut.simulate(ut.Scene(motorcycle.depth, capture.truth.signal))
+    assert (
+        ut.score(soft(capture), capture)["reflectivity_mse_db"] < ut.score(soft(flat), flat)["reflectivity_mse_db"] - 3
+    )
+
+
+def test_a_surface_across_the_periods_end(device):
+    longest = 299_792_458 * 20e-9 / 2
+    capture = simulate(longest - 0.035 + 0.001 * torch.arange(SHAPE[1]), period=20e-9, background=10.0)
+    result = soft(capture, device)
+    assert ((result.depth - capture.truth.depth + longest / 2) % longest - longest / 2).abs().max() < 0.02
+    assert result.signal.mean() == pytest.approx(2, rel=0.05)
+
+
+def test_a_near_surface_in_a_long_period_is_not_wrapped():
+    assert (soft(simulate(0.5, period=5e-4)).depth - 0.5).abs().max() < 0.05
+
+
+def test_a_measured_pulse_a_gate_a_map_and_a_mask(device):
+    time = np.arange(200)
+    pulse = ut.MeasuredPulse(np.convolve(np.exp(-0.5 * ((time - 30) / 6) ** 2), np.exp(-time / 15))[:200], 1e-11)
+    mask = torch.zeros(SHAPE, dtype=torch.bool)
+    mask[5::9, 3::7] = True
+    scene = ut.Scene(two_steps() + 600, torch.ones(SHAPE))
+    capture = ut.simulate(scene, signal=4, background=0, pulse=pulse, period=1e-5, gate=(4e-6, 4.1e-6), mask=mask)
+    ambient = torch.linspace(5, 80, SHAPE[1]).expand(SHAPE)
+    capture = ut.simulation.draw_photons(capture.truth, capture.with_instrument(background=ambient).instrument)
+    result = soft(capture, device)
+    assert (result.depth - scene.depth).median().abs() < 0.003
+    assert ((result.depth - scene.depth).abs() < 0.02).float().mean() > 0.98
+    assert not result.valid[mask].any() and result.signal[mask].mean() == pytest.approx(4, rel=0.1)
+
+
+def test_coarse_ticks_widen_the_uncertainty(motorcycle):
+    capture = ut.simulate(motorcycle, signal=5, bin_width=1e-9)
+    assert ut.score(soft(capture), capture)["coverage"] > 0.85
+
+
+def test_signal_probabilities_are_calibrated():
+    capture = ut.simulate(ut.Scene(two_steps().repeat(3, 3), torch.ones(SHAPE).repeat(3, 3)))
+    probability = ut.Soft.signal_probability(capture, soft(capture))
+    for low, high in [(0, 0.05), (0.3, 0.7), (0.8, 1)]:
+        chosen = (probability >= low) & (probability <= high)
+        assert abs(capture.is_signal[chosen].float().mean() - probability[chosen].mean()) < 0.05
+
+
+@pytest.mark.parametrize("name", ["beta_alpha", "beta_z", "roughness", "jump"])
+def test_gradients_match_finite_differences(motorcycle, name):
+    capture = ut.simulate(motorcycle.crop(slice(32), slice(32)), signal=4)
+
+    def error(value):
+        result = ut.Soft(**{name: value})(capture)
+        if name == "beta_alpha":
+            return (result.signal - capture.truth.signal).square().mean()
+        return (result.depth - capture.truth.depth).square().mean()
+
+    value = (0.4 * getattr(ut.Soft(), name)).requires_grad_()
+    gradient = torch.autograd.grad(error(value), value)[0]
+    with torch.no_grad():
+        expected = (error(value * 1.03) - error(value * 0.97)) / (0.06 * value)
+    assert float(gradient) == pytest.approx(float(expected), rel=0.15)
+
+
+def test_two_layers_come_nearest_first_and_depth_is_the_stronger(device):
+    capture = simulate(two_steps(), 12.0, 20.0, veil=1.5, veil_share=0.3)
+    result = soft(capture, device, surfaces=2)
+    assert ((result.layer_depth - capture.truth.layer_depth).abs() < 0.03).float().mean() > 0.98
+    assert result.layer_signal.mean((1, 2)).tolist() == pytest.approx([3.6, 8.4], rel=0.07)
+    assert ((result.depth - two_steps()).abs() < 0.03).float().mean() > 0.98
+
+
+def test_one_surface_gives_no_second_layer(motorcycle):
+    assert soft(ut.simulate(motorcycle), surfaces=2).layer_depth[1].isfinite().float().mean() <= 0.01
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (17, 3)])
+def test_tiny_images(shape):
+    result = soft(ut.simulate(ut.Scene(torch.full(shape, 2.0), torch.ones(shape)), signal=30))
+    assert result.valid.all() and (result.depth - 2).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("parameter", [{"surfaces": 0}, {"jump": 0}, {"beta_z": -1}, {"depth_penalty": "x"}])
+def test_bad_parameters_are_refused_by_name(parameter):
+    with pytest.raises(ut.InputError, match=next(iter(parameter))):
+        ut.Soft(**parameter)
+
+
+def test_the_real_mannequin_behind_a_screen(data):
+    capture = ut.load(data / "captures/two_layer.mat", bin_width=8e-12)
+    front, back = (soft(capture, surfaces=2).layer_depth / capture.metres_per_tick).numpy()
+    reference = scipy.io.loadmat(data / "captures/two_layer_obj.mat")
+    both = np.isfinite(back + reference["T_second"])
+    assert (abs(front - reference["T_first"]) <= 70).mean() >= 0.95
+    assert both.mean() >= 0.85 and np.corrcoef(back[both], reference["T_second"][both])[0, 1] >= 0.85
+
+
+def test_the_real_building_predicts_held_out_photons_and_its_sky_is_blank(data):
+    fitting, held_out = split_photons(ut.calibrate(ut.load(data / "captures/21km_K11_night.mat", bin_width=1e-12)))
+    result = soft(fitting)
+    assert ((held_out.ticks - held_out.spread(held_out.time_at(result.depth))).abs() < 1000).float().mean() >= 0.111
+    assert result.valid[:50, 90:150].float().mean() <= 0.01
