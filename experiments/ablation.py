@@ -58,7 +58,7 @@ def main(options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = make_parser(__doc__)
-    parser.add_argument("--scenes", nargs="+", default=["Art", "Bowling1"], help="names or folders")
+    parser.add_argument("--scenes", nargs="+", default=["Art"], help="names or folders")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="the scores are their mean")
     parser.add_argument("--crop", type=int, default=0, help="side of the central square; 0 for the whole scene")
     parser.add_argument("--noise-crop", type=int, default=128, help="side of the capture without signal")
