@@ -111,3 +111,8 @@ def test_the_baselines_reach_their_published_depth_errors(data):
     assert ut.score(ut.reconstruct(bowling, ut.Shin()), bowling)["depth_rmse"] < 0.08
     art = ut.simulate("Art", signal=2, background=0)
     assert ut.score(ut.reconstruct(art, ut.Oracle()), art)["depth_rmse"] <= 0.018
+
+
+def test_real_captures_predict_held_out_photons(data, quick, monkeypatch):
+    monkeypatch.setenv("UNMIX_DATA", str(data))
+    assert 0.1 < values(quick("real_captures", table="held_out"), "near_share")[0] < 0.127  # the share that is signal
