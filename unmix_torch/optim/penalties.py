@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from unmix_torch.optim.filters import box_mean
+
 
 def differences(image: Tensor) -> Tensor:
     """(2, ..., H, W) steps of an (..., H, W) image to the next row and to the next column; zero at the far borders."""
@@ -16,7 +18,7 @@ class TotalVariation(nn.Module):
 
     Args:
         smoothing: steps shorter than this cost their square (Huber), so that slopes do not turn into terraces.
-        weights: (2, H, W) factors for the steps of `differences`. With them, the two directions count apart.
+        weights: (H, W) factors for the lengths; or (2, H, W) for the steps of `differences`, which then count apart.
     """
 
     def __init__(self, smoothing: float | Tensor = 0.0, weights: Tensor | None = None) -> None:
@@ -25,28 +27,29 @@ class TotalVariation(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         steps = differences(image).movedim(0, -3)
-        length = torch.linalg.vector_norm(steps, dim=-3) if self.weights is None else steps.abs()
+        apart = self.weights is not None and self.weights.ndim == 3
+        length = steps.abs() if apart else torch.linalg.vector_norm(steps, dim=-3)
         rounded = length.clamp(max=self.smoothing)
         cost = length - rounded + rounded.square() / (2 * self.smoothing + 1e-30)
         return (cost if self.weights is None else cost * self.weights).sum()
 
 
 class JointVariation(nn.Module):
-    """Total variation that is cheap where a guide image has an edge, and so draws edges to the guide's.
+    """Total variation that costs double where a guide image is flat and little at its edges, and so follows them.
 
     Args:
-        contrast: the step of the guide, as a share of its mean, that halves the cost.
+        contrast: the step of the smoothed guide, as a share of its mean, that halves the cost.
         floor: the share of the cost that remains at the guide's strongest edges.
     """
 
-    def __init__(self, contrast: float | Tensor = 0.05, floor: float | Tensor = 0.1) -> None:
+    def __init__(self, contrast: float | Tensor = 0.15, floor: float | Tensor = 0.05) -> None:
         super().__init__()
         self.contrast, self.floor = contrast, floor
 
     def guided(self, guide: Tensor) -> TotalVariation:
         """The penalty for an (H, W) guide. Methods call this on any penalty that has it."""
-        edges = differences(guide) / (self.contrast * guide.mean() + 1e-12)
-        return TotalVariation(weights=self.floor + (1 - self.floor) / (1 + edges.square()))
+        edges = differences(box_mean(guide, 2)) / (self.contrast * guide.mean() + 1e-12)
+        return TotalVariation(weights=2 * (self.floor + (1 - self.floor) / (1 + edges.square().sum(0))))
 
 
 class PlugAndPlay(nn.Module):

@@ -77,7 +77,7 @@ class PrimalDual:
             right = torch.addcmul(right, step_right, ahead.roll(-1).sub_(ahead))
             if smooth:
                 down, right = down * shrink[0], right * shrink[1]
-            if weights is not None:
+            if radius.ndim == 3:
                 return new, down.clamp(negative[0], radius[0]), right.clamp(negative[1], radius[1])
             scale = ((down * down).addcmul_(right, right) * inverse_square).clamp(min=1).rsqrt()
             return new, down * scale, right * scale
