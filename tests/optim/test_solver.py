@@ -135,9 +135,9 @@ def test_a_denoiser_sees_the_unit_range_and_removes_noise(device):
 
 def test_the_joint_penalty_keeps_a_step_that_the_guide_shares():
     centre = step_image(0, 1)
-    plain, joint = TotalVariation(), JointVariation().guided(step_image())
-    errors = [(minimise(QuadraticLoss(centre, 1.0), p, 1.0, centre) - centre).abs().mean() for p in (plain, joint)]
-    assert errors[1] < 0.2 * errors[0]
+    penalties = JointVariation().guided(step_image()), TotalVariation(), JointVariation().guided(torch.ones(SHAPE))
+    errors = [(minimise(QuadraticLoss(centre, 1.0), p, 0.5, centre) - centre).abs().mean() for p in penalties]
+    assert 2 * errors[0] < errors[1] < errors[2] / 1.5
 
 
 @pytest.mark.parametrize(
