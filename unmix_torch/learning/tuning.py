@@ -17,8 +17,8 @@ from unmix_torch.methods.base import choose_device
 from unmix_torch.methods.soft import Soft
 from unmix_torch.metrics import depth_rmse
 
-FITTING_SHARE = 0.8
-BAND_PIXELS, BAND_ROWS, MAX_BANDS = 5000, 32, 4
+FITTING_SHARE = 2 / 3
+SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
 FIRST_STRIDE = 1.5  # strides and drifts are in the natural logarithm of a weight
@@ -131,13 +131,15 @@ def _starting_weights(method: nn.Module) -> dict[str, float]:
 
 
 def _sample_rows(capture: Capture) -> list[Capture]:
-    """Evenly spaced bands with half of the pixels, which is plenty for two weights; all of a small image."""
+    """Evenly spaced bands with a half to a fifth of the pixels, plenty for two weights; all of a small image."""
     height, width = capture.shape
-    count = min(height * width // (2 * BAND_PIXELS), height // (2 * BAND_ROWS), MAX_BANDS)
-    if count < 2:
+    one_in = min(max(height * width // SAMPLE_PIXELS, 2), 5)
+    count = min(height // (one_in * BAND_ROWS), MAX_BANDS)
+    if height * width < SAMPLE_PIXELS or count < 2:
         return [capture]
-    edges = [height * (2 * index + 1) // (4 * count) for index in range(2 * count)]
-    return [capture.crop(slice(*rows), slice(None)) for rows in zip(edges[::2], edges[1::2], strict=True)]
+    rows = height // (one_in * count)
+    tops = [(2 * index + 1) * height // (2 * count) - rows // 2 for index in range(count)]
+    return [capture.crop(slice(top, top + rows), slice(None)) for top in tops]
 
 
 def _loss_and_slope(

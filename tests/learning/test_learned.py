@@ -1,0 +1,54 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+import unmix_torch as ut
+from unmix_torch.learning.network import SHIPPED_WEIGHTS
+
+
+def test_the_shipped_model_is_small():
+    assert SHIPPED_WEIGHTS.stat().st_size < 2_000_000
+
+
+@pytest.mark.parametrize("protocol", ["paper", "histogram"])
+def test_it_beats_soft_on_a_scene_it_never_saw(device, protocol):
+    capture = ut.simulate(protocol=protocol, background=10).crop(slice(180, 308), slice(280, 408))
+    soft, learned = (
+        ut.score(ut.reconstruct(capture, each, device=device), capture) for each in (ut.Soft(), ut.Learned())
+    )
+    assert learned["depth_rmse"] < soft["depth_rmse"]
+    assert learned["reflectivity_mse_db"] < soft["reflectivity_mse_db"] - 0.3
+    assert 0.88 < learned["coverage"] < 0.99
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 2)])
+@pytest.mark.parametrize("signal, background", [(0, 0), (0, 20), (3000, 0)])
+@pytest.mark.filterwarnings("ignore::unmix_torch.errors.UnmixWarning")
+def test_extremes_give_finite_images(scene, shape, signal, background):
+    capture = ut.simulate(scene.crop(slice(shape[0]), slice(shape[1])), signal=signal, background=background)
+    result = ut.reconstruct(capture, ut.Learned())
+    assert all(image.shape == shape and image.isfinite().all() for image in result.images().values())
+    assert (result.signal >= 0).all() and (result.depth_std > 0).all()
+
+
+def test_it_does_no_harm_far_brighter_than_its_training(scene):
+    capture = ut.simulate(scene, signal=300, background=300)
+    soft, learned = (ut.score(ut.reconstruct(capture, each), capture) for each in (ut.Soft(), ut.Learned()))
+    assert learned["depth_rmse"] < 1.2 * soft["depth_rmse"]
+    assert learned["reflectivity_mse_db"] < soft["reflectivity_mse_db"] + 1
+
+
+def test_a_surface_across_the_end_of_the_period_stays_whole(scene):
+    capture = ut.simulate(scene, protocol="histogram", signal=5, background=5)
+    turn = capture.span - round(float(capture.time_at(torch.tensor(2.44))))
+    row, col, tick = (column.numpy() for column in capture.events())
+    wrapped = ut.Capture.from_pixels(row * 44 + col, (tick + turn) % capture.span, capture.shape, capture.instrument)
+    plain, turned = (ut.reconstruct(replace(each, truth=None), ut.Learned()) for each in (capture, wrapped))
+    slip = (capture.time_at(turned.depth) - capture.time_at(plain.depth) - turn + 512) % 1024 - 512
+    assert (slip.abs() < 2).float().mean() > 0.99
+
+
+def test_weights_must_be_a_path():
+    with pytest.raises(ut.InputError, match="method.weights"):
+        ut.Learned(weights=3)
