@@ -57,7 +57,7 @@ def test_inputs_turn_with_the_image_as_augmentation_assumes(capture, first):
 
 
 def test_tiles_leave_no_seams(network, device):
-    inputs = Inputs(*(torch.randn(1, channels, 101, 90, device=device) for channels in CHANNELS))
+    inputs = Inputs(*(torch.rand(1, channels, 101, 90, device=device) for channels in CHANNELS))
     for tiled, whole in zip(network.to(device).in_tiles(inputs, side=48), network(inputs), strict=True):
         torch.testing.assert_close(tiled, whole, atol=1e-3, rtol=1e-3)
 

@@ -15,11 +15,7 @@ def capture(scene):
 @pytest.mark.parametrize("beta", [1.0, 0.3])
 @pytest.mark.parametrize("supervised", [False, True])
 @pytest.mark.parametrize("name", ["Unmixing", "Soft"])
-def test_gradients_match_finite_differences(capture, device, name, supervised, beta, request):
-    if (name, supervised, beta) == ("Unmixing", False, 0.3):
-        request.applymarker(
-            pytest.mark.xfail(reason="at a low beta_z the solver stops early, so the slope is too steep")
-        )
+def test_gradients_match_finite_differences(capture, device, name, supervised, beta):
     objective = Objective(capture.to(device), getattr(ut, name)(), supervised=supervised)
 
     def weights(position):

@@ -8,7 +8,8 @@ from torch.nn import functional
 
 from unmix_torch.capture import Capture
 from unmix_torch.learning.likelihood import background_density, nearby_photons
-from unmix_torch.optim.filters import box_sum
+from unmix_torch.methods.pml import unwrap
+from unmix_torch.optim.filters import box_mean
 from unmix_torch.result import Result
 
 RADII = (1, 3, 8)  # of the windows whose nearest and farthest depths are candidates
@@ -46,18 +47,20 @@ def network_inputs(capture: Capture, first: Result) -> Inputs:
     """Describe a calibrated capture and its `first` result."""
     sigma, live, background = capture.pulse.sigma, capture.live, capture.background
     time, signal = capture.time_at(first.depth), first.signal
+    if capture.instrument.cyclic:
+        time = unwrap(time, capture.span)
     depth = (time - time.median()) / sigma
     offsets = _candidates(depth) - depth
-    local = _blur(signal, 3)
+    local = box_mean(signal, 3)
     # In the dark, a candidate is judged as if it were a little brighter: it may be the surface that was missed.
     assumed = torch.maximum(signal, local / 2) + DARK
     ratios, claimed, pull, close = _photon_sums(capture, time + offsets * sigma, assumed)
     stray = background * min(4 * sigma / capture.span, 1)
     variance = local + stray + DARK
-    level = _blur(background, 3) + DARK
+    level = box_mean(background, 3) + DARK
     texture = (background + DARK) / level
     surplus = (close - stray - signal * capture.pulse.share(4 * sigma)) * live
-    expected = _blur(capture.counts.float(), 3) / _blur(live.float(), 3).clamp(min=1e-3)
+    expected = box_mean(capture.counts.float(), 3) / box_mean(live.float(), 3).clamp(min=1e-3)
     spread = torch.ones_like(depth) if first.depth_std is None else first.depth_std / pulse_width(capture)
     spread = spread.clamp(1e-2, 1e3)
     images = [
@@ -65,7 +68,7 @@ def network_inputs(capture: Capture, first: Result) -> Inputs:
         ((claimed[0] - signal * live) / variance.sqrt()).asinh(),
         (pull / (assumed + 1).sqrt()).asinh(),
         (surplus / variance.sqrt()).asinh(),
-        (3 * _blur(surplus, 1) / variance.sqrt()).asinh(),
+        (3 * box_mean(surplus, 1) / variance.sqrt()).asinh(),
         (3 * (signal - local) / variance.sqrt()).asinh(),
         ((capture.counts - expected) * live / (expected + 1).sqrt()).asinh() / 2,
         (5 * texture.log()).asinh(),
@@ -74,7 +77,7 @@ def network_inputs(capture: Capture, first: Result) -> Inputs:
         (stray + DARK).log().clamp(max=2) / 2 + 1,
         level.log().clamp(max=5) / 3,
         spread.log() / 2 + 0.5,
-        (3 * (depth - _blur(depth, 4))).asinh() / 2,
+        (3 * (depth - box_mean(depth, 4))).asinh() / 2,
         first.valid.float() - 1,
         live.float() - 1,
     ]
@@ -124,8 +127,3 @@ def _photon_sums(capture: Capture, times: Tensor, signal: Tensor) -> tuple[Tenso
         sums.scatter_add_(1, pixel.expand(len(sums), -1), torch.cat(terms))
     sums = sums.view(-1, *capture.shape)
     return sums[:CANDIDATES] - signal * capture.live, sums[CANDIDATES:-2], sums[-2], sums[-1]
-
-
-def _blur(image: Tensor, radius: int) -> Tensor:
-    """The mean of the square of `radius` around each pixel."""
-    return box_sum(image, radius) / box_sum(torch.ones_like(image), radius)
