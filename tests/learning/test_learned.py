@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import unmix_torch as ut
+from unmix_torch.learning.held_out import held_out_likelihood, split_photons
 from unmix_torch.learning.network import SHIPPED_WEIGHTS
 
 
@@ -52,3 +53,10 @@ def test_a_surface_across_the_end_of_the_period_stays_whole(scene):
 def test_weights_must_be_a_path():
     with pytest.raises(ut.InputError, match="method.weights"):
         ut.Learned(weights=3)
+
+
+def test_it_predicts_held_out_photons_of_a_real_capture_as_well_as_soft(data):
+    capture = ut.load(data / "captures/two_layer.mat", bin_width=8e-12)
+    fitting, held_out = split_photons(ut.calibrate(capture))
+    soft, learned = (held_out_likelihood(ut.reconstruct(fitting, each), held_out) for each in (ut.Soft(), ut.Learned()))
+    assert learned >= soft

@@ -18,6 +18,8 @@ FORMAT = {"format": "unmix_torch.refiner", "format_version": "1"}
 WIDTHS = (32, 48, 64)
 STRIDE = 2 ** (len(WIDTHS) - 1)
 MARGIN = 32  # pixels; no output depends on an input further away
+SAME_SURFACE = 3.0  # pulse widths
+LONG_SHOT = 0.25  # costs under 1% of depth error on the validation scenes
 
 
 class Outputs(NamedTuple):
@@ -76,6 +78,8 @@ class Refiner(nn.Module):
         precision = (1 + signal).sqrt()  # of the pixel's own depth, so that bright pixels move little
         # The further a candidate is from the first depth, the more votes it needs.
         chances = (3 * votes - (1 + 25 * precision * inputs.offsets.abs()).log()).softmax(1)
+        if not self.training:
+            chances = _without_long_shots(chances, inputs.offsets)
         choice = (chances * inputs.offsets).sum(1, keepdim=True)
         return Outputs(
             shift=choice + nudge / (3 * precision),
@@ -93,6 +97,14 @@ class Refiner(nn.Module):
             refined = torch.stack(self(tile))[..., row - top :, col - left :]
             whole[..., row : row + side, col : col + side] = refined[..., :side, :side]
         return Outputs(*whole)
+
+
+def _without_long_shots(chances: Tensor, offsets: Tensor) -> Tensor:
+    """Drop other surfaces that are unlikely. Leaning towards one saves little error, and lifts a pixel off its own."""
+    elsewhere = offsets.abs() > SAME_SURFACE
+    doubt = (chances * elsewhere).sum(1, keepdim=True)
+    chances = torch.where(elsewhere & (doubt < LONG_SHOT), 0, chances)
+    return chances / chances.sum(1, keepdim=True)
 
 
 def save_weights(network: Refiner, path: str | os.PathLike[str]) -> None:
