@@ -1,6 +1,7 @@
 """The photons of one image: integer ticks, flat, with a count a pixel."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -119,7 +120,7 @@ class Capture:
         keys <<= 1
         if is_signal is not None:
             keys |= is_signal
-        keys.sort()
+        _sort(keys)
         counts = np.diff(keys.searchsorted(np.arange(shape[0] * shape[1] + 1, dtype=np.int64) << 32))
         ticks = keys.astype(np.int32)
         labels = None if is_signal is None else torch.from_numpy((ticks & 1).astype(bool))
@@ -283,3 +284,13 @@ def ragged_range(starts: Tensor, lengths: Tensor, total: int | None = None) -> T
     """The ranges [start, start + length), joined. Giving their `total` length spares a GPU a wait."""
     shifts = (starts - lengths.cumsum(0) + lengths).repeat_interleave(lengths, output_size=total)
     return shifts + torch.arange(len(shifts), device=shifts.device)
+
+
+def _sort(keys: NDArray[np.int64]) -> None:
+    """Sort in place, a half on each of two cores."""
+    if (keys[:-1] <= keys[1:]).all():
+        return
+    half = len(keys) // 2
+    keys.partition(half)
+    with ThreadPoolExecutor(min(torch.get_num_threads(), 2)) as pool:
+        list(pool.map(np.ndarray.sort, (keys[:half], keys[half:])))

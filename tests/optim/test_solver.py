@@ -163,3 +163,8 @@ def test_thin_images_flatten_to_their_mean(shape):
     centre = torch.arange(float(np.prod(shape))).view(shape)
     image = minimise(QuadraticLoss(centre, 1.0), TotalVariation(), 20.0, centre)
     torch.testing.assert_close(image, centre.mean().expand(shape), atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("penalty", [TotalVariation(), Membrane(), Ridge()])
+def test_plain_inputs_give_a_plain_image(penalty):
+    assert not minimise(QuadraticLoss(noise(), 1.0), penalty, 1.0, noise()).requires_grad

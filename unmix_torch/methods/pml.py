@@ -36,6 +36,7 @@ def fit_signal(
     beta: float | Tensor,
     penalty: nn.Module,
     start: Tensor | None = None,
+    rounds: int | None = None,
 ) -> Tensor:
     """(H, W) signal photons a pixel, from `counts` with the mean `exposure * signal + background`."""
     counts = counts.float()
@@ -45,7 +46,7 @@ def fit_signal(
             start = box_sum(counts - background, 1) / exposures
         # Newton's steps on a logarithm only double a value that starts too low.
         start = start.clamp(min=0.2 * box_sum(counts, 1) / exposures)
-    return minimise(PoissonLoss(counts, exposure, background), penalty, beta, start, lower=0)
+    return minimise(PoissonLoss(counts, exposure, background), penalty, beta, start, lower=0, rounds=rounds)
 
 
 def fit_time(
@@ -75,7 +76,8 @@ def fit_time(
     offsets = (centre - middle) / pulse.sigma
     penalty = guided(penalty, torch.ones_like(offsets) if guide is None else guide)
     loss = QuadraticLoss(offsets, photons * (pulse.information * pulse.sigma**2))
-    return into_gate(capture, minimise(loss, penalty, beta, offsets) * pulse.sigma + middle)
+    # Inpainted pixels at depth edges creep on for long, among solutions that are equally good.
+    return into_gate(capture, minimise(loss, penalty, beta, offsets, tolerance=0.015) * pulse.sigma + middle)
 
 
 def unwrap(time: Tensor, span: int, sectors: int = 64) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from scipy.ndimage import label
 from torch import Tensor
 from torch.nn import functional
 
@@ -11,7 +12,7 @@ from unmix_torch import stages
 from unmix_torch.capture import Capture, chunk_budget
 from unmix_torch.optim.filters import box_mean, box_sum
 from unmix_torch.optim.losses import QuadraticLoss
-from unmix_torch.optim.message_passing import pass_messages
+from unmix_torch.optim.message_passing import neighbours_belief
 from unmix_torch.optim.penalties import TotalVariation, differences
 from unmix_torch.optim.solver import minimise
 from unmix_torch.photons.candidates import TILE, Candidates, nominate, tile_of
@@ -76,11 +77,10 @@ def find_surface(
         return near + jump * (found.step / unit) * (distance / (-USUAL_JUMP * unit)).clamp(min=-30).exp()
 
     leak = _padded(jump * (found.step / unit) * (ANY_JUMP + _texture_edges(capture)), 1e-3)
-    horizontal = pass_messages(likelihood, found.times, kernel, leak)[1]
-    vertical, horizontal = pass_messages(likelihood, found.times, kernel, leak, horizontal)
+    beliefs = neighbours_belief(likelihood, found.times, kernel, leak, rounds=2)
     height, width = capture.shape
-    bands = zip(likelihood.split(TILE), vertical.split(TILE), horizontal.split(TILE), found.times, strict=True)
-    summaries = [_summarise(own, down * across, times, SAME_SURFACE * unit) for own, down, across, times in bands]
+    strips = zip(likelihood.split(TILE), beliefs, found.times, strict=True)
+    summaries = [_summarise(*strip, SAME_SURFACE * unit) for strip in strips]
     time, pull, doubt, support = torch.cat(summaries, 1)[:, :height, :width]
     stages.begin("validity", 0.7)
     log_odds = support.detach().log() + peak[:height, :width] - signal * capture.live
@@ -88,14 +88,19 @@ def find_surface(
     return Surface(time, pull, doubt, signal, valid, *_weigh_photons(capture, found.echoes, time, signal))
 
 
-def _weigh_photons(capture: Capture, echoes: Echoes, time: Tensor, signal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    pulse, offset, contrasts = capture.pulse, echoes.time - echoes.at(time), echoes.at(contrast(capture, signal))
-    odds = contrasts * pulse.density(offset)
-    photons = echoes.total(odds / (1 + odds))
-    # Timing also heeds a faint halo, so that it follows the centre of a pulse that has a tail.
-    odds = odds + contrasts * HALO * pulse.density(offset / 2)
-    weight = odds / (1 + odds)
-    return photons, echoes.total(weight), echoes.total(weight * pulse.score(offset))
+def _weigh_photons(capture: Capture, found: Echoes, time: Tensor, signal: Tensor) -> Tensor:
+    """(3, H, W): the `photons`, `weight` and `score` of `Surface`."""
+    pulse, contrasts = capture.pulse, contrast(capture, signal)
+    sums = time.new_zeros(3, time.numel())
+    for echoes in found.split(chunk_budget(capture.device) // 4):
+        offset, ratio = echoes.time - echoes.at(time), echoes.at(contrasts)
+        odds = ratio * pulse.density(offset)
+        # Timing also heeds a faint halo, so that it follows the centre of a pulse that has a tail.
+        wider = odds + ratio * HALO * pulse.density(offset / 2)
+        weight = echoes.count * wider / (1 + wider)
+        terms = torch.stack([echoes.count * odds / (1 + odds), weight, weight * pulse.score(offset)])
+        sums.scatter_add_(1, echoes.pixel.expand(3, -1), terms)
+    return sums.view(3, *capture.shape)
 
 
 def _padded(image: Tensor, value: float) -> Tensor:
@@ -106,7 +111,7 @@ def _first_signal(capture: Capture, found: Candidates) -> Tensor:
     """The photons near the candidates, less their background; never so low that a photon would say nothing."""
     height, width = capture.shape
     exposure = found.exposure.repeat_interleave(TILE, 0).repeat_interleave(TILE, 1)[:height, :width]
-    excess = found.echoes.total() - capture.background * exposure * capture.live
+    excess = found.echoes.photons() - capture.background * exposure * capture.live
     signal = box_sum(excess, 2) / box_sum(capture.live.float(), 2).clamp(min=1)
     typical = signal.clamp(min=0).mean()
     return signal.clamp(min=(0.3 * typical).clamp(0.1, 1.0))
@@ -123,9 +128,7 @@ def _log_likelihood(capture: Capture, found: Candidates, contrasts: Tensor) -> T
     # One ascending sequence of all tiles' candidates, so that one search serves every photon.
     keys = (torch.arange(rows * columns, device=capture.device)[:, None] << 32) + found.times.flatten(0, 1).long()
     total = torch.zeros(rows * TILE, columns * TILE, count, device=capture.device)
-    chunk = chunk_budget(capture.device) // (2 * taps)
-    for start in range(0, len(found.echoes.pixel), chunk):
-        echoes = found.echoes.take(slice(start, start + chunk))
+    for echoes in found.echoes.split(chunk_budget(capture.device) // (2 * taps)):
         tile = echoes.at(tiles)
         first = torch.searchsorted(keys.flatten(), (tile << 32) + (echoes.time - late).long()) - tile * count
         first.clamp_(max=count - taps)
@@ -165,8 +168,6 @@ def _is_surface(log_odds: Tensor, places: float) -> Tensor:
 
     The first is a level set of the TV-denoised log-odds.
     """
-    from scipy.ndimage import label
-
     bounded = log_odds.clamp(-3, 12)
     inside = minimise(QuadraticLoss(bounded, 1.0), TotalVariation(), OUTLINE_COST, box_mean(bounded, 1), rounds=4) > 0
     labels, count = label(inside.cpu().numpy())

@@ -27,7 +27,7 @@ def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tenso
     # These counts have the mean and the variance of a Poisson count of the signal and this background.
     counts, background = surface.photons / kept, surface.signal * (1 / kept - 1) * capture.live
     texture, trust = _ambient_texture(capture, counts - background, depth)
-    beta = beta * (1 + 2 * trust) * (2 / counts.mean().clamp(min=0.01)).sqrt()
+    beta = beta * (1 + 2 * trust) * (2 / counts.mean().clamp(min=0.01)) ** 0.6
     return texture * fit_signal(counts, texture * capture.live, background, beta, penalty)
 
 

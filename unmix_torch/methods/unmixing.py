@@ -17,6 +17,7 @@ from unmix_torch.result import Result
 
 WINDOW_SIGMAS = 4
 MAX_RADIUS = 15
+GUIDE_ROUNDS = 6  # of the solver, for a reflectivity that only says which pixels are similar
 REFERENCE_SIGNAL, DIMMEST_SIGNAL = 2.0, 0.5  # photons a pixel
 
 
@@ -102,7 +103,7 @@ class Unmixing(Method):
             if not len(unresolved):
                 break
             stages.begin("reflectivity", 0.1 + 0.7 * (radius - 1) / self.dsp_max)
-            signal = self._reflectivity(capture, clusters, windower.width, signal)
+            signal = self._reflectivity(capture, clusters, windower.width, signal, GUIDE_ROUNDS)
             stages.begin("borrowing", 0.1 + 0.7 * (radius - 0.7) / self.dsp_max)
             search = Search(windower, signal, radius, self.tau_sp * (signal.max() - signal.min()), self.tau_fa)
             borrowed, resolved = self.borrowing(search, unresolved)
@@ -123,13 +124,15 @@ class Unmixing(Method):
         time = fit_time(capture, clusters.centre, photons, self.beta_z, self.depth_penalty, guide=signal)
         return make_result(capture, time, signal, evidence.valid)
 
-    def _reflectivity(self, capture: Capture, clusters: Clusters, width: int, start: Tensor | None) -> Tensor:
+    def _reflectivity(
+        self, capture: Capture, clusters: Clusters, width: int, start: Tensor | None, rounds: int | None = None
+    ) -> Tensor:
         exposure = clusters.members * capture.pulse.share(width)
         noise = clusters.background * (width / capture.span)
         # A scene's steps grow with its brightness, so a fixed weight would flatten a bright capture.
         level = ((clusters.size - noise) / exposure).nanmean().nan_to_num().clamp(min=DIMMEST_SIGNAL)
         beta = self.beta_alpha.to(level) * REFERENCE_SIGNAL / level
-        return fit_signal(clusters.size, exposure, noise, beta, self.reflectivity_penalty, start)
+        return fit_signal(clusters.size, exposure, noise, beta, self.reflectivity_penalty, start, rounds)
 
     def _width(self, capture: Capture) -> int:
         """The window in ticks. By default at least two, as even the shortest pulse can straddle a tick's edge."""

@@ -150,8 +150,8 @@ class Accelerated:
 
 
 def gradient_of(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
-    """The gradient of `function(image).sum()`, itself differentiable wherever autograd is on."""
-    differentiable = torch.is_grad_enabled()
+    """The gradient of `function(image).sum()`, itself differentiable in whatever that is."""
+    differentiable = torch.is_grad_enabled() and (image.requires_grad or function(image).requires_grad)
     with torch.enable_grad():
         point = image if differentiable and image.requires_grad else image.detach().requires_grad_()
         return torch.autograd.grad(function(point).sum(), point, create_graph=differentiable)[0]

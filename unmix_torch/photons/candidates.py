@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unmix_torch.capture import Capture
+from unmix_torch.capture import Capture, chunk_budget
 from unmix_torch.photons.echoes import Echoes
 
 TILE = 16
@@ -47,16 +47,15 @@ def nominate(capture: Capture, count: int) -> Candidates:
     bins = math.ceil(span / width)
     histograms, cells = _patch_histograms(capture, width, bins)
     expected = _patch_sums(capture.background * capture.live) * (width / span)
-    priority = _priority(histograms, expected, window=3 if pulse.sigma > width else 2)
-    chosen = priority.topk(min(count, bins), sorted=False).indices.sort().values
+    chosen = _choose(histograms, expected, 3 if pulse.sigma > width else 2, min(count, bins))
     early, late = (math.ceil(0.7 * abs(end) / width) for end in pulse.reach)
     reached = (chosen[..., None] + torch.arange(-early, late + 1, device=capture.device)).clamp(0, bins - 1)
-    near = torch.zeros_like(priority, dtype=torch.bool).scatter_(2, reached.flatten(2), True)
+    near = chosen.new_zeros((*chosen.shape[:2], bins), dtype=torch.bool).scatter_(2, reached.flatten(2), True)
     echoes = _photons_in(capture, cells, near.repeat_interleave(2, 0).repeat_interleave(2, 1))
     times = chosen * width + (width - 1) / 2
     if width > step:
         times = _sharpen(times, echoes, step, span)
-    return Candidates(times, step, echoes, near.float().mean(2))
+    return Candidates(times, step, echoes, near.sum(2) / bins)
 
 
 def tile_of(pixel: Tensor, width: int) -> Tensor:
@@ -93,13 +92,30 @@ def _photons_in(capture: Capture, cells: list[Tensor], wanted: Tensor) -> Echoes
     return Echoes.join(parts)
 
 
-def _priority(histograms: Tensor, expected: Tensor, window: int) -> Tensor:
-    """(tile rows, tile columns, bins): how much each tile needs each bin, in standard deviations."""
+def _choose(histograms: Tensor, expected: Tensor, window: int, count: int) -> Tensor:
+    """(tile rows, tile columns, count) bins, ascending. `expected` is the background of each patch, in one bin."""
+    expected = expected[..., None] * window
+    anywhere = _significance(_windowed(histograms.sum((0, 1)), window), expected.sum()).clamp(0, SURE) / SURE
+    height = 2 * max(chunk_budget(histograms.device) // histograms[0].numel(), 4)
+    chosen = []
+    for top in range(0, len(histograms), height):
+        rows = slice(max(top - 2, 0), top + height + 2)  # with a tile's margin
+        priority = _priority(_windowed(histograms[rows], window), expected[rows])[min(top, 1) :][: height // 2]
+        chosen.append((priority + anywhere).topk(count, sorted=False).indices)
+    return torch.cat(chosen).sort().values
+
+
+def _windowed(histograms: Tensor, window: int) -> Tensor:
+    """Sums over `window` (2 or 3) bins."""
     counts = histograms.clone()
     counts[..., 1:] += histograms[..., :-1]
     if window == 3:
         counts[..., :-1] += histograms[..., 1:]
-    expected = expected[..., None] * window
+    return counts
+
+
+def _priority(counts: Tensor, expected: Tensor) -> Tensor:
+    """(tile rows, tile columns, bins): how much each tile needs each bin, in standard deviations."""
     # Small objects show in a patch; dark ones in the four patches across a tile's corner, or in the tiles around.
     patches = _pool(_significance(counts, expected), 2, 2, 0, torch.maximum)
     corners = _significance(_pool(counts, 2, 2, 1, torch.add), _pool(expected, 2, 2, 1, torch.add))
@@ -108,8 +124,8 @@ def _priority(histograms: Tensor, expected: Tensor, window: int) -> Tensor:
     own = _peaks_first(torch.maximum(patches, _significance(counts, expected)))
     priority = torch.maximum(own, 0.8 * _peaks_first(_pool(corners, 2, 1, 0, torch.maximum)))
     priority = torch.maximum(priority, 0.6 * _peaks_first(around))
-    anywhere = _significance(counts.sum((0, 1)), expected.sum((0, 1))).clamp(0, SURE) / SURE
-    return torch.maximum(priority, 0.42 * _running_max(priority, 4)) + anywhere + 0.01 * own
+    # The bins beside a sure peak rank above the peaks of noise.
+    return torch.maximum(priority, 0.42 * _running_max(priority, 4)) + 0.01 * own
 
 
 def _significance(counts: Tensor, expected: Tensor) -> Tensor:

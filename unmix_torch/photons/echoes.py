@@ -50,18 +50,20 @@ class Echoes:
         )
         return cls(pixel, time, count, parts[0].shape)
 
-    def take(self, which: Tensor | slice) -> "Echoes":
-        """The groups at the indices `which`."""
-        return Echoes(self.pixel[which], self.time[which], self.count[which], self.shape)
+    def split(self, size: int) -> list["Echoes"]:
+        """Chunks of `size` groups."""
+        columns = (column.split(size) for column in (self.pixel, self.time, self.count))
+        return [Echoes(pixel, time, count, self.shape) for pixel, time, count in zip(*columns, strict=True)]
 
     def at(self, image: Tensor) -> Tensor:
         """(groups,) values of an (H, W) image."""
         return image.flatten().index_select(0, self.pixel)
 
-    def total(self, values: Tensor | float = 1.0) -> Tensor:
-        """(H, W) sums of `values` (groups,) over each pixel's photons."""
-        sums = self.count.new_zeros(self.shape[0] * self.shape[1])
-        return sums.index_add(0, self.pixel, self.count * values).view(self.shape)
+    def photons(self) -> Tensor:
+        """(H, W) photons of each pixel."""
+        return (
+            self.count.new_zeros(self.shape[0] * self.shape[1]).index_add_(0, self.pixel, self.count).view(self.shape)
+        )
 
 
 def contrast(capture: Capture, signal: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.photons.windowing import Clusters, Windower
+from unmix_torch.photons.workers import map_batches
 
 
 class Search(NamedTuple):
@@ -43,11 +44,14 @@ class Square(nn.Module):
     def forward(self, search: Search, pixels: Tensor) -> tuple[Clusters, Tensor]:
         """The clusters of the superpixels of (n,) flat `pixels`, and which of them are accepted."""
         likeness, tolerance = self.likeness(search)
-        parts = []
-        for batch in pixels.split(max(search.windower.budget // (2 * search.radius + 1) ** 2, 1)):
+
+        def borrow(batch: Tensor) -> Clusters:
             neighbours, inside = square_around(batch, search.windower.capture.shape, search.radius)
             difference = (likeness.take(neighbours) - likeness.take(batch)[:, None]).abs_()
-            parts.append(self.window(search, batch, neighbours, inside & (difference <= tolerance)))
+            return self.window(search, batch, neighbours, inside & (difference <= tolerance))
+
+        batches = pixels.split(max(search.windower.budget // (4 * (2 * search.radius + 1) ** 2), 1))
+        parts = map_batches(borrow, batches, pixels.device)
         clusters = Clusters(*map(torch.cat, zip(*parts, strict=True)))
         return clusters, search.windower.accepts(clusters, search.tau_fa * self.final_share)
 
