@@ -135,7 +135,10 @@ def test_signal_probabilities_are_calibrated():
 
 @pytest.mark.parametrize("name", ["beta_alpha", "beta_z", "roughness", "jump"])
 def test_gradients_match_finite_differences(motorcycle, name):
-    capture = ut.simulate(motorcycle.crop(slice(32), slice(32)), signal=4)
+    scene = motorcycle.crop(slice(32), slice(32))
+    if name == "beta_z":  # it acts within surfaces, and the errors at edges would drown its effect
+        scene = ut.Scene(3 + 0.002 * torch.arange(32).expand(32, 32), scene.intensity)
+    capture = ut.simulate(scene, signal=4)
 
     def error(value):
         result = ut.Soft(**{name: value})(capture)
@@ -146,7 +149,8 @@ def test_gradients_match_finite_differences(motorcycle, name):
     value = (0.4 * getattr(ut.Soft(), name)).requires_grad_()
     gradient = torch.autograd.grad(error(value), value)[0]
     with torch.no_grad():
-        expected = (error(value * 1.03) - error(value * 0.97)) / (0.06 * value)
+        # Short, as the result jumps where a pixel's likeliest surface changes.
+        expected = (error(value * 1.001) - error(value * 0.999)) / (0.002 * value)
     assert float(gradient) == pytest.approx(float(expected), rel=0.15)
 
 

@@ -10,7 +10,7 @@ from unmix_torch.learning.data import Batch
 from unmix_torch.learning.network import Outputs, Refiner
 from unmix_torch.learning.optimizer import Muon
 
-COVERAGE = 0.9545  # of two standard deviations
+COVERAGE = 0.965  # of two standard deviations; a little over the nominal, as unseen scenes fall short
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.08, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
 WARM_UP = 0.02  # the share of the steps
 

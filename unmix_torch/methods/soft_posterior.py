@@ -19,9 +19,10 @@ from unmix_torch.photons.candidates import TILE, Candidates, nominate, tile_of
 from unmix_torch.photons.echoes import Echoes, contrast
 
 SAME_SURFACE = 3.0  # pulse widths
-USUAL_JUMP = 30.0  # pulse widths; the prior of a jump falls by e over this
+USUAL_JUMP = 75.0  # pulse widths; the prior of a jump falls by e over this
 ANY_JUMP = 0.05  # the share of `jump` that is left at any distance
-HALO = 0.06  # the height of a copy of the pulse that is twice as wide
+UNLIKELY = 0.15  # other surfaces with less chance than this hardly move the depth, which so stays on its own
+HALO = 0.12  # the height of a copy of the pulse that is twice as wide
 OUTLINE_COST = 1.5  # log-odds that a pixel's length of outline between surface and sky must earn
 
 
@@ -158,6 +159,8 @@ def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, reach: float) 
     shift = (on_surface * offset).sum(-1) / on_surface.sum(-1)
     pull = (posterior * offset).sum(-1) - shift
     doubt = ((posterior - on_surface) * (offset - shift[..., None]).square()).sum(-1) - pull.square()
+    elsewhere = (1 - on_surface.sum(-1)).square()
+    pull = pull * elsewhere * (1 + UNLIKELY**2) / (elsewhere + UNLIKELY**2)
     images = torch.stack([mode + shift, pull, doubt.clamp(min=0), evidence[..., 0]])
     time, pull, doubt, evidence = images.unflatten(2, (TILE, TILE)).transpose(1, 2).flatten(2)
     return torch.stack([time, pull, doubt, evidence / belief.sum(-1)])

@@ -19,7 +19,7 @@ TILE = 16
 PATCH = TILE // 2
 STEP = 0.85  # pulse widths between candidates, at most
 MOST_BINS = 2048  # of a patch's histogram, unless it has more photons than that
-SURE = 8.0  # standard deviations above the background; a higher peak ranks no higher
+SURE = 5.0  # standard deviations above the background; a higher peak ranks no higher
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _priority(counts: Tensor, expected: Tensor) -> Tensor:
     own = _peaks_first(torch.maximum(patches, _significance(counts, expected)))
     priority = torch.maximum(own, 0.8 * _peaks_first(_pool(corners, 2, 1, 0, torch.maximum)))
     priority = torch.maximum(priority, 0.6 * _peaks_first(around))
-    # The bins beside a sure peak rank above the peaks of noise.
+    # The bins beside a peak rank too, for the slopes of its surface.
     return torch.maximum(priority, 0.42 * _running_max(priority, 4)) + 0.01 * own
 
 
