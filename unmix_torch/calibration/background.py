@@ -74,7 +74,7 @@ def split_off_signal(capture: Capture) -> Ambient:
         left_out = np.flatnonzero(~free.ravel()[first:][cell])
         counts[band] -= np.diff(left_out.searchsorted(ends), prepend=0).reshape(-1, width)
     live = capture.live.numpy()
-    ceiling = float((cube.sum((0, 1), dtype=np.float64) / shares).min()) / max(live.sum(), 1)
+    ceiling = float((cube.sum((0, 1), dtype=np.float64) / shares).min()) / max(int(live.sum()), 1)
 
     steady = (free | haze).reshape(-1, len(shares)).astype(np.float32)
     kept = cube.reshape(steady.shape) * steady

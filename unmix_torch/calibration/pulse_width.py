@@ -21,6 +21,7 @@ NARROWEST = 0.05  # ticks
 PAIRS_AT_ONCE = 1 << 19
 SAMPLES = (1 << 18, 1 << 20, 1 << 22, 1 << 24)  # photons, tried in turn
 PAIRS_A_PHOTON = 2
+SECTORS = 64  # of the period
 POOLS = (2, 4, 8)  # sides of the blocks of pixels that are joined when single pixels are too faint
 # In standard errors of the bump's height. The width's relative error is about 1.3 over this.
 SUSPECTED, DETECTED, USABLE, PRECISE = 3.5, 5.5, 12, 35
@@ -56,6 +57,8 @@ def _find_bump(capture: Capture, pool: int, photons: int, guess: float) -> Bump:
     # Times kept in a finer unit than the timer's (as in whole picoseconds) would make a comb of bumps.
     step = max(int(np.gcd.reduce((keys[:: len(keys) // 4096 + 1] & 0xFFFFFFFF) - (keys[0] & 0xFFFFFFFF))), 1)
     span = -(-capture.span // step)
+    if capture.instrument.cyclic:
+        keys = _join_ends(keys, span * step)
 
     def fit(longest: float) -> Bump:
         longest = min(max(longest, SHORTEST_RANGE), span)
@@ -98,6 +101,17 @@ def _sample_keys(capture: Capture, pool: int, photons: int) -> NDArray[np.int64]
     keys = (block[chosen.numpy()] << 32).repeat(counts.numpy())
     keys |= capture.ticks[ragged_range(capture.starts[chosen], counts)].numpy()
     return np.sort(keys) if pool > 1 else keys
+
+
+def _join_ends(keys: NDArray[np.int64], period: int) -> NDArray[np.int64]:
+    """If photons gather at the period's end, cut it where they are rarest: a pulse in two halves seems narrower."""
+    ticks = keys & 0xFFFFFFFF
+    crowd = np.bincount(ticks * SECTORS // period, minlength=SECTORS)
+    crowd += np.roll(crowd, 1)  # about each sector's start
+    floor = np.quantile(crowd, 0.25)
+    if crowd[0] <= floor + 4 * math.sqrt(floor):
+        return keys
+    return np.sort(keys + period * (ticks < crowd.argmin() * period // SECTORS))
 
 
 def _count_lags(keys: NDArray[np.int64], edges: NDArray[np.int64], pairs: int) -> NDArray[np.int64]:
