@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,9 @@ def test_every_form_in_memory_gives_one_capture(photons, device):
     cube = torch.from_numpy(photons.cube).to(device)
     for source in [
         columns,
+        list(columns),
+        [column.tolist() for column in columns],
+        [column[:, None] for column in columns],
         tuple(torch.from_numpy(column).float().to(device) for column in columns),
         {"x": photons.col, "y": photons.row, "t": photons.time},
         pd.DataFrame({"Time": photons.time, "Row": photons.row, "Col": photons.col, "note": "text"}),
@@ -127,3 +132,15 @@ def test_random_bytes_are_refused_briefly(tmp_path, suffix):
     with pytest.raises(InputError, match="noise") as refusal:
         load(path, bin_width="8ps")
     assert "\n" not in str(refusal.value)
+
+
+def test_three_rows_of_pixels_are_not_taken_for_columns(photons):
+    for rows in ([[cell.tolist() for cell in row] for row in photons.cells[:3]], list(photons.cells[:3])):
+        np.testing.assert_array_equal(load(rows, bin_width="8ps").counts, photons.cube[:3].sum(2))
+
+
+def test_a_histogram_as_lists_and_an_open_file_are_refused(photons):
+    with pytest.raises(InputError, match="histogram as an array"):
+        load(photons.cube.tolist(), bin_width="8ps")
+    with pytest.raises(InputError, match="real numbers"):
+        load(io.BytesIO(b"row,col,time"), bin_width="8ps")

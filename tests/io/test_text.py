@@ -99,6 +99,7 @@ def test_numbers_as_people_write_them(path, text):
     ("text", "message"),
     [
         ("0,0,5\n0,1,6", "No header"),
+        pytest.param("0,0,5\n" * 300, "No header", id="long, with no header"),
         ("row,col,time (furlongs)\n0,0,5", "No header"),
         ("row,col,time\n", "no photons"),
         ("row,col,time\n0,0,5\n0,1", "unequal length"),

@@ -106,6 +106,11 @@ def from_cells(cells: Any) -> Recording:
     check_limit("photons", counts.sum())
     filled = [cell for cell in times if len(cell)]  # the dtype of an empty cell means nothing
     time = np.concatenate(filled) if filled else np.zeros(0, np.int32)
+    if counts.min() == counts.max() > 1 and 2 * np.count_nonzero(time) < len(time):
+        raise InputError(
+            "Every pixel has equally many times, most of them 0, so these look like counts or padding. "
+            "Give a histogram as an array, or padded times with pad=0."
+        )
     return Recording(np.arange(len(times), dtype=np.int32).repeat(counts), time, shape)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -48,7 +49,7 @@ def load(
     Times are seconds, or text such as "8ps".
 
     Args:
-        source: the path of a file; a tuple `(row, col, time)` of (photons,) arrays, or a dict or data frame with
+        source: the path of a file; `(row, col, time)` as three (photons,) arrays, or a dict or data frame with
             such columns; nested lists `times[row][col]`; a histogram (H, W, bins), (bins, H, W) or (1, bins, H, W);
             or, with `pad`, (H, W, slots) times. Arrays may be tensors on any device.
         variable: the array to read, where several could hold photons.
@@ -127,11 +128,18 @@ def _from_memory(source: Any, request: Request) -> Recording:
         return from_variables({name: Stored.of(_numpy(name, value)) for name, value in arrays.items()}, request)
     if request.pad is not None:
         return from_padded(source, request.pad)
-    if isinstance(source, tuple) and len(source) == 3:
+    if isinstance(source, tuple | list) and len(source) == 3 and all(map(_is_column, source)):
         return from_columns(source[0], source[1], source[2], request.shape)
-    if isinstance(source, list) or (isinstance(source, np.ndarray) and source.dtype == object):
+    if isinstance(source, tuple | list) or (isinstance(source, np.ndarray) and source.dtype == object):
         return from_cells(source)
     return from_cube(Stored.of(real_array("The source", source)), request)
+
+
+def _is_column(values: Any) -> bool:
+    """Whether `values` is a vector of numbers, and not one row of the times of each pixel."""
+    if isinstance(values, tuple | list):
+        return not values or isinstance(values[0], Real)
+    return np.shape(values).count(1) >= np.ndim(values) - 1 and getattr(values, "dtype", None) != np.dtype(object)
 
 
 def _numpy(name: str, value: Any) -> Any:

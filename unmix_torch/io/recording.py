@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from unmix_torch.capture import Truth
 from unmix_torch.errors import InputError
@@ -71,7 +72,7 @@ def image_shape(value: Any) -> tuple[int, int]:
 
 def real_array(name: str, values: Any) -> Array:
     """An array of real numbers from an array, a list or a tensor on any device."""
-    if hasattr(values, "detach"):
+    if isinstance(values, Tensor):
         values = values.detach().cpu()
         values = values.double() if values.is_floating_point() and values.element_size() < 4 else values
     try:

@@ -34,7 +34,7 @@ class Header(NamedTuple):
 
 def read(path: Path, request: Request) -> Recording:
     *head, rest = _contents(path).split(b"\n", HEAD_LINES)
-    header = _find_header([_decode(line) for line in (*head, rest[:1000])])
+    header = _find_header([_decode(line) for line in (*head, rest[:1000].partition(b"\n")[0])])
     body = b"\n".join([*head, rest][header.lines :])
     check_limit("photons", body.count(b"\n"))
     columns = _read_columns(body, header)
