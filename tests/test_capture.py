@@ -116,3 +116,12 @@ def test_what_does_not_fit_is_refused(last, instrument, message):
 def test_unknown_values_ask_for_calibration(name):
     with pytest.raises(InputError, match="calibrate"):
         getattr(build([]), name)
+
+
+@pytest.mark.parametrize("offset", [60e-9, 160e-9])
+def test_a_return_before_the_time_offset_of_a_whole_period_is_far_not_negative(offset):
+    lidar = Instrument(1e-9, period=100e-9, gate=(0, 100e-9), time_offset=offset)
+    capture = Capture.from_pixels(np.array([0, 0]), np.array([40, 70]), (1, 1), lidar)
+    depth = capture.depth_at(capture.ticks.double())
+    assert depth.tolist() == pytest.approx([80.5e-9 * c / 2, 10.5e-9 * c / 2])
+    assert capture.time_at(depth).tolist() == pytest.approx([40, 70])

@@ -223,11 +223,18 @@ class Capture:
 
     def depth_at(self, time: Tensor) -> Tensor:
         """Metres for a time in the (fractional) ticks of `ticks`."""
-        return time * self.metres_per_tick + self._depth_at_origin
+        depth = time * self.metres_per_tick + self._depth_at_origin
+        return depth % (self.span * self.metres_per_tick) if self._returns_wrap else depth
 
     def time_at(self, depth: Tensor) -> Tensor:
         """The inverse of `depth_at`."""
-        return (depth - self._depth_at_origin) / self.metres_per_tick
+        time = (depth - self._depth_at_origin) / self.metres_per_tick
+        return (time + 0.5) % self.span - 0.5 if self._returns_wrap else time
+
+    @property
+    def _returns_wrap(self) -> bool:
+        """Whether cyclic time starts before depth 0. What arrives there is a far return of the pulse before."""
+        return self.instrument.cyclic and self._depth_at_origin < 0
 
     @property
     def metres_per_tick(self) -> float:
