@@ -55,3 +55,13 @@ def test_the_histogram_of_a_flat_background_is_flat():
     rate, edges, _ = plots.inspection(capture).axes[-1].patches[0].get_data()
     np.testing.assert_allclose(rate, 1)
     assert (edges[0], edges[-1]) == pytest.approx((500, 3001))
+
+
+def test_small_errors_show_beside_those_at_edges():
+    result = make_result()
+    spread = torch.full_like(result.depth, 0.002)
+    spread[:, :10], spread[:, 10], spread[0, 0] = 0.02, 1.0, 0.0
+    shown = images(plots.overview(replace(result, depth_std=spread)))["Depth standard deviation"]
+    shade = shown.norm(shown.get_array())
+    assert shade[5, 5] - shade[5, 20] > 0.25 and shade[5, 10] > 0.9
+    assert not np.ma.is_masked(shade)  # blank means not valid, so no error of 0 may be

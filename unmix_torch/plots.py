@@ -32,6 +32,7 @@ class Panel:
     unit: str
     colours: str
     limits: tuple[float, float]
+    scale: str = "linear"
 
 
 def colour_limits(*images: NDArray, from_zero: bool = False) -> tuple[float, float]:
@@ -58,11 +59,11 @@ def overview(result: Result, truth: Truth | None = None) -> Figure:
         Panel(f"Valid: {result.valid.float().mean():.1%} of pixels", _pixels(result.valid), "", "flag", (0, 1)),
     ]
     if result.depth_std is not None:
-        panels.append(_from_zero("Depth standard deviation", _pixels(result.depth_std, result.valid), "m", "magma"))
+        panels.append(_errors("Depth standard deviation", _pixels(result.depth_std, result.valid)))
     if truth is not None:
         error = np.abs(_pixels(result.depth) - _pixels(truth.depth))
         panels.append(Panel("True depth", _pixels(truth.depth, truth.signal > 0), "m", "turbo", limits))
-        panels.append(_from_zero("Absolute depth error", error, "m", "magma"))
+        panels.append(_errors("Absolute depth error", error))
     if result.layer_depth is not None:
         for index, layer in enumerate(_pixels(result.layer_depth)):
             panels.append(Panel(f"Layer {index + 1}: depth", layer, "m", "turbo", colour_limits(layer)))
@@ -136,6 +137,13 @@ def _from_zero(title: str, image: NDArray, unit: str, colours: str) -> Panel:
     return Panel(title, image, unit, colours, colour_limits(image, from_zero=True))
 
 
+def _errors(title: str, metres: NDArray) -> Panel:
+    """Errors at depth edges are a hundred times the others, which a linear scale would leave black."""
+    high = colour_limits(metres, from_zero=True)[1]
+    low = high / 10 if np.isnan(metres).all() else float(np.clip(np.nanmedian(metres) / 2, high / 1e4, high / 10))
+    return Panel(title, np.maximum(metres, low), "m", "magma", (low, high), "log")
+
+
 def _grid(count: int, columns: int, aspect: float) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
     height = PANEL_INCHES * min(max(aspect, 0.4), 1.5) + 0.6
@@ -150,6 +158,7 @@ def _show(ax: Axes, panel: Panel) -> None:
     drawn = ax.imshow(
         panel.image,
         cmap=colours,
+        norm=panel.scale,
         vmin=panel.limits[0],
         vmax=panel.limits[1],
         interpolation="nearest",
@@ -160,7 +169,7 @@ def _show(ax: Axes, panel: Panel) -> None:
     ax.figure.colorbar(drawn, cax=bar, label=panel.unit)
     if flags:
         bar.set_yticks([0.25, 0.75], ["no", "yes"])
-    else:
+    elif panel.scale == "linear":
         bar.ticklabel_format(useOffset=False)
 
 
