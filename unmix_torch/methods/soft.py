@@ -125,7 +125,7 @@ def _quietest_tick(capture: Capture) -> int:
     margin = math.ceil(4 * capture.pulse.sigma)
     sectors = min(max(span // (2 * margin), 4), 1024)
     crowd = torch.bincount((sample * (sectors / span)).long().clamp(max=sectors - 1), minlength=sectors)
-    floor = float(crowd.float().quantile(0.25)) * sectors * 2 * margin / span
+    floor = float(crowd.sort().values[sectors // 4]) * sectors * 2 * margin / span
     if ((sample < margin) | (sample >= span - margin)).sum() <= floor + 4 * floor**0.5 + 2:
         return 0
     return int((crowd + crowd.roll(1)).argmin()) * span // sectors

@@ -142,7 +142,7 @@ class Accelerated:
 
     def _steepness(self, image: Tensor, amplitude: Tensor) -> Tensor:
         """How fast the penalty's gradient can change near `image`, by power iteration."""
-        change = torch.randn(image.shape, generator=torch.Generator().manual_seed(0)).to(image)
+        change = torch.randn(image.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(image)
         for _ in range(8):
             probe = change * (amplitude / change.square().mean().sqrt().clamp(min=1e-20))
             change = gradient_of(self._value, image + probe) - gradient_of(self._value, image - probe)

@@ -38,7 +38,7 @@ def minimise(
         tolerance: stop when a round moves the image by less than this, in standard errors of a pixel (RMS).
         rounds: the most rounds; by default what suits the penalty.
     """
-    scheme = scheme_for(penalty, torch.as_tensor(beta).to(start))
+    scheme = scheme_for(penalty, torch.as_tensor(beta, dtype=start.dtype, device=start.device))
     with torch.no_grad():
         model = _model(loss, start.detach().clamp(lower, upper), lower, upper)
         state = scheme.start(model)

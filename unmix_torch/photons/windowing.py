@@ -116,7 +116,9 @@ class Windower(PhotonBlocks):
         self._live = capture.live.flatten()
         self._background = capture.background.contiguous()
         # Drawn on the CPU, a number a pixel, so that neither the device nor the chunks change the result.
-        self._luck = torch.rand(len(self._live), generator=torch.Generator().manual_seed(seed)).to(capture.device)
+        self._luck = torch.rand(len(self._live), generator=torch.Generator().manual_seed(seed), device="cpu").to(
+            capture.device
+        )
 
     def __call__(self, pixels: Tensor, neighbours: Tensor, chosen: Tensor) -> Clusters:
         """Window the superpixels of (n,) `pixels`: their (n, candidates) flat `neighbours` where `chosen`."""
