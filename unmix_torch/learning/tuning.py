@@ -20,6 +20,7 @@ from unmix_torch.metrics import depth_rmse
 FITTING_SHARE = 2 / 3
 SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.
+# Unmixing also divides beta_alpha by the light level, yet its best value still follows about this power.
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
 FIRST_STRIDE = 1.5  # strides and drifts are in the natural logarithm of a weight
 LAST_STRIDE = 0.2
