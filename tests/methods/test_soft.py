@@ -192,3 +192,9 @@ def test_the_real_building_predicts_held_out_photons_and_its_sky_is_blank(data):
     result = soft(fitting)
     assert ((held_out.ticks - held_out.spread(held_out.time_at(result.depth))).abs() < 1000).float().mean() >= 0.111
     assert result.valid[:50, 90:150].float().mean() <= 0.01
+
+
+@pytest.mark.parametrize("depth", [6.0, 6.07, 6.14])
+def test_noise_in_coarse_ticks_is_no_second_layer(depth):
+    capture = simulate(depth, 6.0, 10.0, bin_width=1e-9, pulse=ut.GaussianPulse(1e-10))
+    assert soft(capture, surfaces=2).layer_depth[1].isfinite().float().mean() <= 0.01

@@ -84,7 +84,7 @@ def find_surface(
     summaries = [_summarise(*strip, SAME_SURFACE * unit) for strip in strips]
     time, pull, doubt, support = torch.cat(summaries, 1)[:, :height, :width]
     stages.begin("validity", 0.7)
-    log_odds = support.detach().log() + peak[:height, :width] - signal * capture.live
+    log_odds = support.detach().log() + peak[:height, :width] - signal * capture.live * _tick_mass(capture)
     valid = _is_surface(log_odds, height * width * capture.span / unit) & capture.live
     return Surface(time, pull, doubt, signal, valid, *_weigh_photons(capture, found.echoes, time, signal))
 
@@ -164,6 +164,13 @@ def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, reach: float) 
     images = torch.stack([mode + shift, pull, doubt.clamp(min=0), evidence[..., 0]])
     time, pull, doubt, evidence = images.unflatten(2, (TILE, TILE)).transpose(1, 2).flatten(2)
     return torch.stack([time, pull, doubt, evidence / belief.sum(-1)])
+
+
+def _tick_mass(capture: Capture) -> Tensor | float:
+    """The pulse's density summed over whole ticks: over 1 for a pulse under a tick, so noise would seem a surface."""
+    if capture.pulse.sigma > 2:
+        return 1.0
+    return capture.pulse.density(torch.arange(-64.0, 64.0, device=capture.device)).sum()
 
 
 def _is_surface(log_odds: Tensor, places: float) -> Tensor:
