@@ -27,6 +27,8 @@ def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tenso
     # These counts have the mean and the variance of a Poisson count of the signal and this background.
     counts, background = surface.photons / kept, surface.signal * (1 / kept - 1) * capture.live
     texture, trust = _ambient_texture(capture, counts - background, depth)
+    if "background" in capture.estimated:  # a map from fewer photons than the signal's leaves much of the detail out
+        trust = trust * capture.background.mean() / (capture.background.mean() + 10 * counts.mean() + 1e-12)
     beta = beta * (1 + 2 * trust) * (2 / counts.mean().clamp(min=0.01)) ** 0.6
     return texture * fit_signal(counts, texture * capture.live, background, beta, penalty)
 
