@@ -70,7 +70,7 @@ class Incremental(Square):
     The tests share `tau_fa`. The whole square's keeps most of it, as it is a dark pixel's best chance.
     """
 
-    final_share = 0.9
+    final_share = 0.98
 
     def window(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
         windower, ring = search.windower, 8 * search.radius
