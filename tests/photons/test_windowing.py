@@ -147,7 +147,7 @@ def test_incremental_borrowing_stops_at_the_first_cluster(device, radius):
     windower = Windower(capture_of(lists, shape, 1000).to(device), 5)
     search = Search(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(0.5), 0.01)
     found, accepted = Incremental()(search, torch.arange(42, device=device))
-    early, final = (minimum_cluster_size(3.0 * np.arange(26), 5 / 1000, tau) for tau in (0.001 / (8 * radius), 0.009))
+    early, final = (minimum_cluster_size(3.0 * np.arange(26), 5 / 1000, tau) for tau in (2e-4 / (8 * radius), 0.0098))
     for pixel in range(42):
         members = brute_members(pixel, shape, radius - 1, signal, 0.5)
         ring = sorted(
