@@ -293,6 +293,11 @@ def ragged_range(starts: Tensor, lengths: Tensor, total: int | None = None) -> T
     return shifts + torch.arange(len(shifts), device=shifts.device)
 
 
+def shortest_lag(lag: Tensor, period: int | None) -> Tensor:
+    """A difference of ticks, taken the shorter way round where time is cyclic with `period`."""
+    return lag if period is None else lag - period * (lag / period).round()
+
+
 def _sort(keys: NDArray[np.int64]) -> None:
     """Sort in place, a half on each of two cores."""
     if (keys[:-1] <= keys[1:]).all():

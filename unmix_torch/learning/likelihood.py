@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unmix_torch.capture import Capture, chunk_budget
+from unmix_torch.capture import Capture, chunk_budget, shortest_lag
 
 LEAST_BACKGROUND = 1e-2  # photons a pixel; with none, one stray photon would outweigh all others
 
@@ -33,7 +33,7 @@ def nearby_photons(capture: Capture, times: Tensor) -> Iterator[tuple[Tensor, Te
         near = ((delay >= 0) & (delay <= length[rows].flatten().index_select(0, pixel))).nonzero()[:, 0]
         pixel = pixel[near] + rows.start * capture.shape[1]
         offset = (delay[near] + first.flatten()[pixel]) - times.flatten(1).index_select(1, pixel)
-        yield pixel, offset - span * (offset / span).round() if cyclic else offset
+        yield pixel, shortest_lag(offset, span if cyclic else None)
 
 
 def log_likelihood_ratio(capture: Capture, times: Tensor, signals: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unmix_torch import stages
 from unmix_torch.calibration import calibrate
-from unmix_torch.capture import Capture
+from unmix_torch.capture import Capture, shortest_lag
 from unmix_torch.errors import check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
 from unmix_torch.methods.pml import choose_penalty, guided, into_gate
@@ -101,7 +101,7 @@ class Soft(Method):
         for depth, signal in layers:
             offset = capture.ticks - capture.spread(capture.time_at(depth))
             if capture.instrument.cyclic:
-                offset = offset - capture.span * (offset / capture.span).round()
+                offset = shortest_lag(offset, capture.span)
             odds = odds + capture.spread(contrast(capture, signal)) * capture.pulse.density(offset)
         return odds / (1 + odds)
 

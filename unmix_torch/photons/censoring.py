@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unmix_torch.capture import shortest_lag
 from unmix_torch.photons.clusters import beats_noise
 from unmix_torch.photons.windowing import Clusters, Windower
 
@@ -55,7 +56,7 @@ def agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: in
         if top == left == ROM_RADIUS:
             continue
         there = slice(top, top + height), slice(left, left + width)
-        lag = _wrap(times[there] - time, period)
+        lag = shortest_lag(times[there] - time, period)
         neighbours += insides[there]
         voters += knowns[there]
         early += knowns[there] * (lag < -tolerance)
@@ -68,13 +69,11 @@ def connected_groups(time: Tensor, known: Tensor, tolerance: float, period: int 
     index = np.arange(time.numel(), dtype=np.int32).reshape(time.shape)
     sources, targets = [], []
     for here, there in ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:])):
-        joined = (known[here] & known[there] & (_wrap(time[here] - time[there], period).abs() <= tolerance)).cpu()
+        joined = (
+            known[here] & known[there] & (shortest_lag(time[here] - time[there], period).abs() <= tolerance)
+        ).cpu()
         sources.append(index[here][joined.numpy()])
         targets.append(index[there][joined.numpy()])
     edges = np.concatenate(sources), np.concatenate(targets)
     _, labels = connected_components(coo_array((np.ones(len(edges[0])), edges), (index.size,) * 2), directed=False)
     return torch.as_tensor(labels, dtype=torch.int64, device=time.device).view_as(time)
-
-
-def _wrap(lag: Tensor, period: int | None) -> Tensor:
-    return lag if period is None else lag - period * (lag / period).round()
