@@ -22,7 +22,7 @@ from unmix_torch.capture import Capture, Truth
 from unmix_torch.errors import UnmixWarning
 from unmix_torch.io.atomic import atomic_path
 from unmix_torch.learning.procedural import procedural_scene
-from unmix_torch.methods.base import describe
+from unmix_torch.methods.base import as_seen_by, describe
 from unmix_torch.methods.learned.features import CHANNELS, Inputs, network_inputs, pulse_width, recorded_share
 from unmix_torch.methods.learned.network import FORMAT
 from unmix_torch.methods.soft import Soft
@@ -77,11 +77,13 @@ class Pool:
         for index in tqdm(range(self.tiles), "simulating", disable=None, leave=False):
             rng = np.random.default_rng([*self.seed, index])
             real = scenes and rng.random() < 0.85
-            scene = (
-                random_view(scenes[rng.integers(len(scenes))], self.side, rng)
-                if real
-                else procedural_scene(self.side, rng)
-            )
+            if real:
+                scene, clutter = (scenes[index] for index in rng.integers(len(scenes), size=2))
+                scene = random_view(_behind(scene, clutter, rng) if rng.random() < 0.4 else scene, self.side, rng)
+            elif rng.random() < 0.5:
+                scene = random_view(procedural_scene(3 * self.side, rng), self.side, rng)
+            else:
+                scene = procedural_scene(self.side, rng)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UnmixWarning)  # hard conditions are wanted
                 examples[index] = make_example(random_capture(scene, rng, self.instrument))
@@ -94,12 +96,27 @@ def random_view(scene: Scene, side: int, rng: np.random.Generator) -> Scene:
     is_shrunk = rng.random() < 0.5
     # A beam that is narrower than the pixel sees one surface. A wider one sees a mean at the edges.
     blends = is_shrunk and rng.random() < 0.65
-    mode = InterpolationMode.BILINEAR if blends else InterpolationMode.NEAREST_EXACT
+    filters = InterpolationMode.BILINEAR, InterpolationMode.BICUBIC
+    mode = filters[rng.integers(2)] if blends else InterpolationMode.NEAREST_EXACT
     for _ in range(3):
         size = min(round(side / _log_uniform(SHRUNK_ZOOM if is_shrunk else ZOOM, rng)), *images.shape[1:])
         top, left = (int(rng.integers(length - size + 1)) for length in images.shape[1:])
-        views.append(v2.functional.resized_crop(images, top, left, size, size, [side, side], mode))
+        views.append(v2.functional.resized_crop(images, top, left, size, size, [side, side], mode).clamp(min=0))
     return Scene(*max(views, key=lambda view: sum(int((view[0].diff(dim=dim).abs() > 0.03).sum()) for dim in (0, 1))))
+
+
+def _behind(scene: Scene, clutter: Scene, rng: np.random.Generator) -> Scene:
+    """`scene` behind the nearer objects of `clutter`, turned and moved. Whole scenes are too few to learn from."""
+    images = torch.stack([clutter.depth, clutter.intensity])
+    is_near = images[0] < images[0].quantile(rng.uniform(0.1, 0.4))
+    images = v2.functional.center_crop(images * is_near, list(scene.depth.shape))
+    shift = [rng.uniform(-0.3, 0.3) * size for size in scene.depth.shape]
+    depth, intensity = v2.functional.affine(images, rng.uniform(-180, 180), shift, rng.uniform(0.6, 1.1), [0.0, 0.0])
+    depth = (depth - clutter.depth.min()).clamp(max=1) * rng.uniform(0.3, 1) + scene.depth.min() * rng.uniform(
+        0.85, 1.1
+    )
+    hides = (intensity > 0) & (depth < scene.depth)
+    return Scene(depth.where(hides, scene.depth), intensity.where(hides, scene.intensity))
 
 
 def random_capture(scene: Scene, rng: np.random.Generator, instrument: Instrument | None = None) -> Capture:
@@ -150,10 +167,12 @@ def _random_instrument(ideal: Instrument, photons: float, rng: np.random.Generat
 def make_example(capture: Capture) -> Tensor:
     """(EXAMPLE_CHANNELS, H, W): the network's inputs, the true shift of `Soft`'s depth, and the true signal."""
     assert capture.truth is not None
-    first = Soft()(capture)
+    soft, seen = Soft(), as_seen_by(Soft(), capture)
+    evidence = soft.gather(seen, rivals=True)
+    first = soft.fit(seen, evidence)
     shift = (capture.truth.depth - first.depth) / pulse_width(capture)
     signal = capture.truth.signal * recorded_share(capture, first)
-    return torch.cat([*network_inputs(capture, first), shift[None], signal[None]])
+    return torch.cat([*network_inputs(seen, first, evidence.surfaces[0].rivals), shift[None], signal[None]])
 
 
 class Crops(Dataset):

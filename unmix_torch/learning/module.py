@@ -10,7 +10,7 @@ from unmix_torch.learning.data import Batch
 from unmix_torch.learning.optimizer import Muon
 from unmix_torch.methods.learned.network import Outputs, Refiner
 
-COVERAGE = 0.972  # of two standard deviations; a little over the nominal, as unseen scenes fall short
+COVERAGE = 0.962  # of two standard deviations; a little over the nominal, as unseen scenes fall short
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
 WARM_UP = 0.02  # the share of the steps
 

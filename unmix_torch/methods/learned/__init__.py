@@ -33,12 +33,12 @@ class Learned(Method):
         self.network = load_weights(SHIPPED_WEIGHTS if weights is None else weights)
 
     def gather(self, capture: Capture) -> Evidence:
-        return self.soft.gather(capture)
+        return self.soft.gather(capture, rivals=True)
 
     def fit(self, capture: Capture, evidence: Evidence) -> Result:
         first = self.soft.fit(capture, evidence)
         stages.begin("network", 0.95)
-        inputs = Inputs(*(images[None] for images in network_inputs(capture, first)))
+        inputs = Inputs(*(images[None] for images in network_inputs(capture, first, evidence.surfaces[0].rivals)))
         shift, signal, spread = (image[0, 0] for image in self.network.in_tiles(inputs, mode=self.estimate_ == "mode"))
         sigma = capture.pulse.sigma
         time = into_gate(capture, capture.time_at(first.depth) + shift * sigma)

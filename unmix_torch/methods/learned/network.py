@@ -14,7 +14,8 @@ from unmix_torch.io.atomic import atomic_path
 from unmix_torch.methods.learned.features import CANDIDATES, FEATURES, Inputs
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("refiner.safetensors")
-FORMAT = {"format": "unmix_torch.refiner", "format_version": "1"}
+FORMAT = {"format": "unmix_torch.refiner", "format_version": "2"}
+READABLE_VERSIONS = ("1", "2")
 WIDTHS = (32, 48, 64)
 STRIDE = 2 ** (len(WIDTHS) - 1)
 MARGIN = 32  # pixels; no output depends on an input further away
@@ -74,7 +75,7 @@ class Refiner(nn.Module):
         features = functional.pad(inputs.features, (0, -width % STRIDE, 0, -height % STRIDE))
         raw = self.head(self.body(self.stem(features.to(self.head.weight.dtype, memory_format=torch.channels_last))))
         raw = raw[..., :height, :width].float().contiguous()
-        votes, nudge, texturing, brightening, widening = raw.split([CANDIDATES, 1, 1, 1, 1], 1)
+        nudge, texturing, brightening, widening, votes = raw.split([1, 1, 1, 1, CANDIDATES], 1)
         signal, textured, error = inputs.signals.split(1, 1)
         precision = (1 + signal).sqrt()  # of the pixel's own depth, so that bright pixels move little
         # The further a candidate is from the first depth, the more votes it needs.
@@ -127,6 +128,16 @@ def save_weights(network: Refiner, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(save(tensors, FORMAT))
 
 
+def from_version_1(name: str, tensor: Tensor, no_vote: float = -10.0) -> Tensor:
+    """A parameter of the network that had 37 features and 8 candidates, grown so that it ignores the later ones."""
+    if name == "stem.0.weight" and tensor.shape[1:2] == (37,):
+        return torch.cat([tensor, tensor.new_zeros(len(tensor), FEATURES - 37, *tensor.shape[2:])], 1)
+    if name.startswith("head.") and tensor.shape[:1] == (12,):
+        later = tensor.new_full((CANDIDATES - 8, *tensor.shape[1:]), no_vote if name == "head.bias" else 0)
+        return torch.cat([tensor[8:], tensor[:8], later])
+    return tensor
+
+
 def load_weights(path: str | os.PathLike[str] = SHIPPED_WEIGHTS) -> Refiner:
     """Read what `save_weights` wrote."""
     from safetensors import SafetensorError, safe_open
@@ -139,14 +150,16 @@ def load_weights(path: str | os.PathLike[str] = SHIPPED_WEIGHTS) -> Refiner:
             found = file.metadata() or {}
             if found.get("format") != FORMAT["format"]:
                 raise InputError(f"method.weights: {path} holds another program's network.\n{cure}")
-            if found.get("format_version") != FORMAT["format_version"]:
+            if found.get("format_version") not in READABLE_VERSIONS:
                 raise InputError(
                     f"method.weights: {path} has format version {found.get('format_version')}, and this release reads "
-                    f"{FORMAT['format_version']}; train again, or use the release that wrote it."
+                    f"{' and '.join(READABLE_VERSIONS)}; train again, or use the release that wrote it."
                 )
             tensors = {name: file.get_tensor(name) for name in network.state_dict()}
     except (OSError, SafetensorError) as error:
         raise InputError(f"method.weights: cannot read {path}: {error}\n{cure}") from error
+    if found["format_version"] == "1":
+        tensors = {name: from_version_1(name, tensor) for name, tensor in tensors.items()}
     for name, expected in network.state_dict().items():
         if tensors[name].shape != expected.shape or not tensors[name].isfinite().all():
             raise InputError(f"method.weights: {path} is damaged in {name}.\n{cure}")

@@ -71,10 +71,11 @@ class Soft(Method):
         self.reflectivity_penalty = choose_penalty("reflectivity_penalty", reflectivity_penalty)
         self.depth_penalty = choose_penalty("depth_penalty", depth_penalty)
 
-    def gather(self, capture: Capture) -> Evidence:
+    def gather(self, capture: Capture, rivals: bool = False) -> Evidence:
         """Decide which surfaces each pixel sees. This does not depend on the weights or the penalties."""
         cut = capture.quietest_tick()
-        find = partial(find_surface, cut=cut, candidates=self.candidates, prior=Prior(self.roughness, self.jump))
+        prior = Prior(self.roughness, self.jump)
+        find = partial(find_surface, cut=cut, candidates=self.candidates, prior=prior, rivals=rivals)
         return Evidence([find(capture, None)] if self.surfaces == 1 else find_layers(capture, self.surfaces, find), cut)
 
     def fit(self, capture: Capture, evidence: Evidence) -> Result:

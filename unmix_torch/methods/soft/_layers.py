@@ -18,7 +18,7 @@ def find_layers(capture: Capture, count: int, find: Callable[[Capture, list[Tens
     while len(found) <= count:  # one to spare, as the strongest returns need not be the most distinct
         capture = _without(capture, found[-1])
         found.append(find(capture, [each.time.masked_fill(~each.valid, torch.nan) for each in found]))
-    images = {field.name: torch.stack([getattr(each, field.name) for each in found]) for field in fields(Surface)}
+    images = {field.name: torch.stack([getattr(each, field.name) for each in found]) for field in fields(Surface)[:-1]}
     time, valid = images["time"], images["valid"]
     strength = torch.stack([box_mean(each.photons, c.LAYER_RADIUS) for each in found]) * valid
     # A return matters by its photons, times its distance from the nearest stronger one.

@@ -30,6 +30,8 @@ class Surface:
         signal: a first estimate of the signal photons.
         valid: whether there is a surface at all.
         photons, kept, detectable, score, information, confusion: as in `Weighed`, at that time and signal.
+        rivals: (4, H, W) where asked for: the likeliest time on a nearer surface and on a farther one, and their
+            probabilities.
     """
 
     time: Tensor
@@ -43,10 +45,11 @@ class Surface:
     score: Tensor
     information: Tensor
     confusion: Tensor
+    rivals: Tensor | None = None
 
 
 def find_surface(
-    capture: Capture, taken: list[Tensor] | None, cut: int, candidates: int | None, prior: Prior
+    capture: Capture, taken: list[Tensor] | None, cut: int, candidates: int | None, prior: Prior, rivals: bool = False
 ) -> Surface:
     """Infer one surface.
 
@@ -71,7 +74,8 @@ def find_surface(
     beliefs = neighbours_belief(likelihood, found.times, prior.kernel(unit, found.step), floor, c.ROUNDS)
     height, width = capture.shape
     strips = zip(likelihood.split(c.TILE), beliefs, found.times, strict=True)
-    time, shift, variance, support = torch.cat([_summarise(*strip, unit) for strip in strips], 1)[:, :height, :width]
+    summary = torch.cat([_summarise(*strip, unit, rivals) for strip in strips], 1)[:, :height, :width]
+    time, shift, variance, support = summary[:4]
     log_odds = support.detach().log() + peak[:height, :width]
 
     stages.begin("validity", 0.7)
@@ -82,7 +86,7 @@ def find_surface(
         log_odds = log_odds.masked_fill(is_glow(capture, time.detach() + capture.model.skew), c.LOG_ODDS_RANGE[0])
     valid = is_surface(log_odds, capture.span / unit) & capture.live
     time, signal, *weighed = _weigh_photons(capture, time, signal, found.step)
-    return Surface(time, shift, variance, signal, valid, *weighed)
+    return Surface(time, shift, variance, signal, valid, *weighed, rivals=summary[4:] if rivals else None)
 
 
 def _first_signal(capture: Capture, found: Candidates) -> Tensor:
@@ -130,7 +134,7 @@ def _detectable(capture: Capture, found: Candidates) -> Tensor:
     return model.detectable(in_whole_tiles(model.pixels, 0)[..., None], times)
 
 
-def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float) -> Tensor:
+def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float, rivals: bool) -> Tensor:
     """For one row of tiles, (4, TILE, W): the first three of `Surface`, and the likelihood that neighbours expect."""
     reach, farthest = c.SAME_SURFACE * unit, c.FARTHEST_RIVAL * unit
     posterior = (likelihood * belief).unflatten(1, (len(times), c.TILE)).transpose(0, 1).flatten(1, 2)
@@ -143,9 +147,15 @@ def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float) -
     centre = (on_surface * offset).sum(-1) / on_surface.sum(-1)
     shift = (posterior * offset).sum(-1) - centre
     variance = ((posterior - on_surface) * (offset - centre[..., None]).square()).sum(-1) - shift.square()
-    images = torch.stack([mode + centre, shift, variance.clamp(min=0), evidence[..., 0]])
-    time, shift, variance, evidence = images.unflatten(2, (c.TILE, c.TILE)).transpose(1, 2).flatten(2)
-    return torch.stack([time, shift, variance, evidence / belief.sum(-1)])
+    images = [mode + centre, shift, variance.clamp(min=0), evidence[..., 0]]
+    if rivals:
+        sides = [(posterior * (side * offset >= reach)).max(-1) for side in (-1, 1)]
+        images += [torch.where(chance > 0, times.gather(1, index), mode) for chance, index in sides]
+        images += [chance for chance, _ in sides]
+    time, shift, variance, evidence, *more = (
+        torch.stack(images).unflatten(2, (c.TILE, c.TILE)).transpose(1, 2).flatten(2)
+    )
+    return torch.stack([time, shift, variance, evidence / belief.sum(-1), *more])
 
 
 def _with_rival(
