@@ -7,7 +7,7 @@ import unmix_torch as ut
 
 # A part imports only from those before it.
 ORDER = [["physics"], ["capture", "result"], ["photons"], ["optim"], ["io"], ["simulation", "calibration"]]
-ORDER += [["methods"], ["learning"], ["report"], ["cli"]]
+ORDER += [["methods"], ["learning"], ["report"], ["movie"], ["cli"]]
 RANK = {part: rank for rank, parts in enumerate(ORDER) for part in parts}
 PACKAGE = Path(ut.__file__).parent
 FILES = [path for path in PACKAGE.rglob("*.py") if path.relative_to(PACKAGE).parts[0].removesuffix(".py") in RANK]

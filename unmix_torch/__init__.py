@@ -27,6 +27,7 @@ _HOMES = {
     "calibrate": "calibration",
     "load": "io",
     "reconstruct": "methods.base",
+    "reconstruct_movie": "movie",
     "score": "report.metrics",
     "simulate": "simulation",
 }
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from unmix_torch.methods.shin import Shin as Shin
     from unmix_torch.methods.soft import Soft as Soft
     from unmix_torch.methods.unmixing import Unmixing as Unmixing
+    from unmix_torch.movie import reconstruct_movie as reconstruct_movie
     from unmix_torch.physics import GaussianPulse as GaussianPulse
     from unmix_torch.physics import Instrument as Instrument
     from unmix_torch.physics import MeasuredPulse as MeasuredPulse

@@ -1,6 +1,7 @@
 """The one exception and the one warning that the package raises on purpose."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from numbers import Integral, Real
 from typing import Any
 
 _heard: ContextVar[tuple[list[str], ...]] = ContextVar("heard", default=())
+_kinds: ContextVar[dict[str, str] | None] = ContextVar("kinds", default=None)
 
 
 class InputError(ValueError):
@@ -26,6 +28,10 @@ def warn(message: str) -> None:
     for messages in lists:
         if message not in messages:
             messages.append(message)
+    if (kinds := _kinds.get()) is not None:
+        kind = re.sub(r"-?\d[\d.,]*(e[-+]?\d+)?", "", message)
+        is_new = kind not in kinds
+        kinds.setdefault(kind, message)
     if is_new:
         warnings.warn(message, UnmixWarning, stacklevel=3)
 
@@ -39,6 +45,16 @@ def noting_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _heard.reset(token)
+
+
+@contextmanager
+def _warning_once(kinds: dict[str, str]) -> Iterator[None]:
+    """Of the messages that differ in their numbers alone, raise only the first, and keep it in `kinds`."""
+    token = _kinds.set(kinds)
+    try:
+        yield
+    finally:
+        _kinds.reset(token)
 
 
 def plain(value: Any) -> Any:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from unmix_torch.errors import InputError
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What a method found. Images are (H, W).
+    """What a method found. Images are (H, W); those of a whole saved movie have a first axis too.
 
     Attributes:
         depth: metres, finite everywhere; of the strongest return.
@@ -87,9 +89,14 @@ class Result:
         from unmix_torch.report._notebook import shown_in_notebooks
         from unmix_torch.report.plots import overview
 
-        return shown_in_notebooks(overview(self, truth))
+        return shown_in_notebooks(overview(self._as_one_image(), truth))
 
-    def _repr_html_(self) -> str:
+    def _as_one_image(self) -> "Result":
+        if self.depth.ndim > 2:
+            raise InputError("This result is a whole movie. Take one image of it: load_result(folder, image=0).")
+        return self
+
+    def _repr_html_(self) -> str | None:
         from unmix_torch.report._notebook import result_html
 
-        return result_html(self)
+        return result_html(self) if self.depth.ndim == 2 else None

@@ -1,5 +1,6 @@
 """The viewer in a real browser. What it shows is compared with the saved result and with the photons."""
 
+import json
 import re
 import shutil
 from dataclasses import replace
@@ -219,3 +220,35 @@ def test_another_capture_is_refused_and_none_is_said(capture, tmp_path):
     assert not list(tmp_path.iterdir())
     result.save(tmp_path, formats=["html"])
     assert "The photons are left out" in (tmp_path / "viewer.html").read_text("utf-8")
+
+
+def test_a_movies_slider_shows_each_image_and_says_what_is_left_out(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("unmix_torch.report._movie_folder.KEPT_CAPTURES", 3)
+    monkeypatch.setattr("unmix_torch.report.folder._write_overview", lambda result, truth, path: path.touch())
+    captures = [simulated(seed=seed) for seed in range(5)]
+    ut.reconstruct_movie(captures, ut.Pixelwise()).save(tmp_path, formats=["html"])
+    viewer = Viewer(browser, tmp_path)
+    assert "photons of one image in 2" in viewer.page.text_content("#notes")
+    viewer.click(4, 11)
+    viewer.page.fill("#frame", "3")
+    viewer.settle()
+    assert viewer.page.text_content("#moment") == "Image 3: frame 3" and viewer.page.is_hidden("#gate")
+    image = np.array(viewer.drawn("picture", "data[0].z.map(row => [...row])"), np.float32)
+    np.testing.assert_array_equal(image, np.where(viewer.saved["valid"][3], viewer.saved["depth"][3], np.nan))
+    viewer.open("Go to image 2")
+    assert viewer.number("Depth") == pytest.approx(viewer.saved["depth"][2, 4, 11], abs=5e-5)
+    edges, seen, *_ = viewer.histogram("close-up")
+    np.testing.assert_allclose(seen, counted(captures[2], edges, [4], [11]), atol=1e-6)
+    viewer.page.click("#play")
+    viewer.page.wait_for_function("() => moment.value.startsWith('Image 4')")
+    viewer.page.close()
+
+
+def test_a_long_movie_is_thinned_evenly_to_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr(_viewer, "MOST_DATA", 12_000)
+    monkeypatch.setattr("unmix_torch.report.folder._write_overview", lambda result, truth, path: path.touch())
+    ut.reconstruct_movie([simulated()] * 12, ut.Pixelwise()).save(tmp_path, formats=["html"])
+    page = (tmp_path / "viewer.html").read_text("utf-8")
+    frames = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["frames"]
+    stride = int(re.search(r"holds one image in (\d+)", page)[1])
+    assert [frame["image"] for frame in frames] == list(range(0, 12, stride)) and len(json.dumps(frames)) < 12_100

@@ -16,6 +16,7 @@ from unmix_torch import simulation
 from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.cli import _demo, console
+from unmix_torch.cli._movie import make_movie
 from unmix_torch.cli._reconstructing import capture_of, held_out_score, result_of
 from unmix_torch.cli._simulating import simulated
 from unmix_torch.cli.arguments import as_literal
@@ -31,7 +32,7 @@ from unmix_torch.methods import base
 from unmix_torch.physics import Instrument
 from unmix_torch.report import plots
 from unmix_torch.report._words import describe_capture, describe_instrument, describe_result
-from unmix_torch.report.folder import check_output, save_result
+from unmix_torch.report.folder import _check_movie_output, check_output, save_result
 from unmix_torch.report.metrics import score
 from unmix_torch.result import Result
 
@@ -58,7 +59,8 @@ def perform(job: Job) -> Metrics:
     base.choose_device(job.settings.get("device", "auto"))
     check_writable(job.folder)
     if "method" in job.settings:
-        check_output(job.folder, keep=job.inputs, **job.options_of(check_output))
+        check = _check_movie_output if job.is_movie else check_output
+        check(job.folder, keep=job.inputs, **job.options_of(check_output))
     # JSON has no infinity, which is the error in decibels of a perfect result.
     return {key: value if math.isfinite(value) else None for key, value in ACTIONS[job.command](job).items()}
 
@@ -73,7 +75,7 @@ def record_config(job: Job) -> None:
 
 def reconstruct(job: Job) -> Metrics:
     method = job.method()
-    return _reconstruct(job, capture_of(job, read), method)
+    return make_movie(job, method) if job.is_movie else _reconstruct(job, capture_of(job, read), method)
 
 
 def evaluate(job: Job) -> Metrics:

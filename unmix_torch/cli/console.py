@@ -1,8 +1,10 @@
 """What a person at a terminal sees: progress, warnings and summaries."""
 
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -36,6 +38,29 @@ def progress(quiet: bool) -> Iterator[None]:
 
         with stages.listening(advance):
             yield
+
+
+@contextmanager
+def counting(images: int | None, quiet: bool) -> Iterator[Callable[[], object]]:
+    """Yield a function to call for each finished image, which moves a bar on a terminal."""
+    if quiet:
+        yield lambda: None
+        return
+    with tqdm(total=images, disable=None, leave=False, unit=" images") as bar:
+        yield bar.update
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Treat a request to terminate as Ctrl-C, so that a sweep stops its jobs and a movie keeps its images."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 @contextmanager

@@ -78,7 +78,11 @@ class Job:
         if (share := self.settings.get("held_out")) is not None:
             return share
         wanted = self.settings.get("objective") == "held_out_score" or (self.quiet and self.command == "reconstruct")
-        return HELD_OUT_SHARE if wanted else 0.0
+        return HELD_OUT_SHARE if wanted and not self.is_movie else 0.0
+
+    @property
+    def is_movie(self) -> bool:
+        return self.settings.get("frames_per_image") is not None
 
     @property
     def has_viewer(self) -> bool:
@@ -135,6 +139,11 @@ class Job:
         if extra:
             raise InputError(unknown_key(extra[0], schema | {"method": self.settings.get("method")}))
         check_number("seed", self.settings.get("seed", 0), 0, 2**32 - 1, whole=True)
+        if self.is_movie and (self.held_out or self.settings["objective"] not in (None, "seconds", "valid_share")):
+            raise InputError(
+                "A movie has no score to rank settings by. Find them on one of its images, with frames=[start,stop] "
+                "in place of frames_per_image."
+            )
         if self.held_out:
             check_number("held_out", self.held_out, 0, 1, exclusive=True)
         if (objective := self.settings.get("objective")) not in (None, *OBJECTIVES):

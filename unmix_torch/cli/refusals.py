@@ -50,6 +50,8 @@ def dotted_keys(settings: Any, prefix: str = "") -> Iterator[str]:
 def unknown_key(key: str, settings: Any) -> str:
     if key == "experiment":
         return "Write +experiment=NAME, with the plus sign, and start that file with `# @package _global_`."
+    if key == "frames_per_image":
+        return "Only `unmix reconstruct` makes a movie. To work on one of its images, give frames=[start,stop]."
     return f"There is no key {key}. {suggest(key, dotted_keys(settings))}"
 
 

@@ -75,6 +75,9 @@ def _command_fields(command: str) -> Fields:
         fields |= {"save": (bool, True), "held_out": (float | None, None)}
     if "method" in fields:
         fields["objective"] = (str | None, None)
+    if command == "reconstruct":
+        movie = keywords(unmix_torch.reconstruct_movie)
+        fields |= {"frames_per_image": (int | None, None), "calibration_images": movie["calibration_images"]}
     if command == "calibrate":
         fields["distance"] = (float | None, None)
     if command == "tune":

@@ -20,7 +20,7 @@ FILE_KEYS = {
     "shape": "[rows,columns], where the file does not say",
     "axes": "what each axis is, as [frame,row,col,bin]; also channel and pixel. Without bin, values are times",
     "scan": "the order of the pixels: rows, columns, serpentine or column_serpentine",
-    "frames": "[start,stop]: sum only these frames",
+    "frames": "[start,stop]: use only these frames",
     "reversed": "true where the timer runs from the photon to the next pulse",
     "dwell": "time spent on a pixel, for a stream of absolute time tags",
     "time_axis": "first or last: the time axis of a histogram cube",
@@ -58,6 +58,10 @@ SWEEP_KEYS = {
     "held_out": "share of the photons that scores a setting; 0 for no score",
     "save": "false keeps the metrics alone",
 }
+MOVIE_KEYS = {
+    "frames_per_image": "make a movie, with one image from each run of so many frames",
+    "calibration_images": "a movie is calibrated once, on at most so many of its first images",
+}
 CROP_KEYS = {"crop": "[top,bottom,left,right]: work on these pixels only"}
 COMMON_KEYS = {"output": "folder to write into", "seed": "seed of all random choices"}
 OPTIONS = {
@@ -90,7 +94,7 @@ COMMANDS = {
     "reconstruct": Command(
         "turn a capture, or several, into depth and reflectivity",
         "scan.mat instrument.bin_width=8ps output=scan",
-        INSTRUMENT_KEYS | FILE_KEYS | CROP_KEYS | METHOD_KEYS | SWEEP_KEYS,
+        INSTRUMENT_KEYS | FILE_KEYS | MOVIE_KEYS | CROP_KEYS | METHOD_KEYS | SWEEP_KEYS,
         "FILE",
     ),
     "inspect": Command(

@@ -72,6 +72,17 @@ def check_frames(frames: Any) -> tuple[int, int]:
     raise InputError(f"frames must be [start,stop], counted from 0 and without the stop, as in [0,10]; not {frames!r}.")
 
 
+def check_frames_per_image(count: Any) -> int:
+    check_number("frames_per_image", count, 1, whole=True)
+    return int(count)
+
+
+def check_reversed(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"reversed must be true or false, not {value!r}.")
+    return bool(value)
+
+
 def check_duration(key: str, value: Any) -> float:
     seconds = parse_time(key, value)
     check_number(key, seconds, exclusive=True)

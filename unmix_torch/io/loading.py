@@ -102,8 +102,6 @@ def load(
         >>> ut.load([[[510, 512], []], [[498], [505]]], bin_width="8ps").counts.tolist()
         [[2, 0], [1, 1]]
     """
-    if not isinstance(reversed, bool | np.bool_ | None):
-        raise InputError(f"reversed must be true or false, not {reversed!r}.")
     request = _request(
         variable=variable,
         channel=channel,
@@ -112,6 +110,7 @@ def load(
         pad=pad,
         axes=axes,
         scan=scan,
+        reversed=reversed,
         dwell=dwell,
         frames=frames,
         crop=crop,
@@ -122,33 +121,27 @@ def load(
     tick_length = request.bin_width or recording.header.get("bin_width")
     tick, fine_length = whole_ticks(recording.time, tick_length, recording.time_unit)
     recording = place(replace(recording, time=tick), request)
-    given = instrument_fields(
-        bin_width=tick_length or fine_length,
-        period=period,
-        gate=gate,
-        pulse_sigma=pulse_sigma,
-        pulse_shape=pulse_shape,
-        background=background,
-        mask=mask,
-        pulses=pulses,
-        gain=gain,
-        time_offset=time_offset,
-        background_shape=background_shape,
-        tick_widths=tick_widths,
-        detector=detector,
-        dead_time=dead_time,
-        dark_rate=dark_rate,
-    )
-    kept = _still_true(recording.header, given)
-    if "mask" in given and recording.bins and (dead := recording.header.get("mask")) is not None:
-        given["mask"] = given["mask"] | dead if dead.shape == given["mask"].shape else given["mask"]
-    instrument = Instrument(**{**kept, **given, "bin_width": fine_length})
+    told = {
+        "period": period,
+        "gate": gate,
+        "pulse_sigma": pulse_sigma,
+        "pulse_shape": pulse_shape,
+        "background": background,
+        "mask": mask,
+        "pulses": pulses,
+        "gain": gain,
+        "time_offset": time_offset,
+        "background_shape": background_shape,
+        "tick_widths": tick_widths,
+        "detector": detector,
+        "dead_time": dead_time,
+        "dark_rate": dark_rate,
+    }
+    instrument, estimated = _instrument(recording, request, told, fine_length)
     if (keep := within_period(recording.time, instrument, recording.repeats)) is not None:
         recording = recording.keeping(keep, PAST_GIVEN_PERIOD)
     if reversed:
         recording = replace(recording, time=forward_ticks(recording.time, instrument, recording.bins))
-        _warn_of_mirrored_pulse(given.get("pulse"))
-    estimated = tuple(key for key in recording.estimated if ("pulse" if key.startswith("pulse_") else key) in kept)
     return _capture(replace(recording, estimated=estimated), instrument, request)
 
 
@@ -163,6 +156,8 @@ def _request(**keys: Any) -> Request:
         "scan": _keys.check_scan,
         "dwell": partial(_keys.check_duration, "dwell"),
         "frames": _keys.check_frames,
+        "frames_per_image": _keys.check_frames_per_image,
+        "reversed": _keys.check_reversed,
         "crop": lambda crop: crop,  # it is checked against the image
         "bin_width": partial(_keys.check_duration, "instrument.bin_width"),
         "period": lambda period: instrument_fields(period=_keys.check_duration("instrument.period", period))["period"],
@@ -182,10 +177,23 @@ def _read(source: Any, request: Request) -> Recording:
             recording = reader_for(path).read(path, replace(request, variable=request.variable or variable))
     else:
         recording = from_memory(source, request)
-    if request.shape not in (None, recording.shape):
-        raise InputError(f"The image has the shape {recording.shape}, not {request.shape}. Leave shape out.")
-    request.choose_frames(recording.frames)
+    request.check_fits(recording)
     return recording
+
+
+def _instrument(
+    recording: Recording, request: Request, told: dict[str, Any], fine_length: float
+) -> tuple[Instrument, tuple[str, ...]]:
+    """What the keys in `told` and the file say of the instrument, and which of that the file calls estimated."""
+    tick_length = request.bin_width or recording.header.get("bin_width")
+    given = instrument_fields(**{**told, "bin_width": tick_length or fine_length})
+    kept = _still_true(recording.header, given)
+    if "mask" in given and recording.bins and (dead := recording.header.get("mask")) is not None:
+        given["mask"] = given["mask"] | dead if dead.shape == given["mask"].shape else given["mask"]
+    if request.reversed:
+        _warn_of_mirrored_pulse(given.get("pulse"))
+    estimated = tuple(key for key in recording.estimated if ("pulse" if key.startswith("pulse_") else key) in kept)
+    return Instrument(**{**kept, **given, "bin_width": fine_length}), estimated
 
 
 def _capture(recording: Recording, instrument: Instrument, request: Request) -> Capture:

@@ -1,24 +1,30 @@
 """What a reader is asked for, and what it hands back."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
 from unmix_torch.capture import Truth
-from unmix_torch.errors import InputError
+from unmix_torch.errors import InputError, warn
 from unmix_torch.io.limits import check_limit
 
 Array = NDArray[Any]
+Opened = TypeVar("Opened")
 
 
 @dataclass(frozen=True)
 class Request:
-    """The user's choices of what to read; see `load`. Times are in seconds."""
+    """The user's choices of what to read; see `load`. Times are in seconds.
+
+    Attributes:
+        files: for a movie, what keeps the file open after its reader has returned.
+    """
 
     variable: str | None = None
     channel: int | None = None
@@ -32,6 +38,13 @@ class Request:
     crop: Any = None
     bin_width: float | None = None
     period: float | None = None
+    reversed: bool = False
+    frames_per_image: int | None = None
+    files: ExitStack | None = None
+
+    def holding(self, file: AbstractContextManager[Opened]) -> AbstractContextManager[Opened]:
+        """`file`; for a movie, it stays open after the block."""
+        return file if self.files is None else nullcontext(self.files.enter_context(file))
 
     def choose_channel(self, channels: Iterable[int]) -> int:
         """The requested one of the `channels` that hold photons, or the only one."""
@@ -51,6 +64,23 @@ class Request:
             raise InputError(f"It holds {held}. Leave frames out, or stay within frames=[0,{count}]")
         return slice(*self.frames or (0, count))
 
+    def choose_runs(self, count: int) -> range:
+        """The first frame of each image of a movie, of `count` frames. All images have the same exposure."""
+        wanted, size = self.choose_frames(count), self.frames_per_image or 1
+        available = wanted.stop - wanted.start
+        if available < size:
+            held = "There is one frame" if available == 1 else f"There are {available:,} frames"
+            raise InputError(f"{held}, too few for frames_per_image={size}. Lower it, or check axes and frames.")
+        if rest := available % size:
+            warn(f"Left out the last {rest:,} of {available:,} frames, which do not fill an image of {size:,}.")
+        return range(wanted.start, wanted.stop - rest, size)
+
+    def check_fits(self, recording: "Recording") -> None:
+        """Refuse a shape or frames that the `recording` does not have."""
+        if self.shape not in (None, recording.shape):
+            raise InputError(f"The image has the shape {recording.shape}, not {self.shape}. Leave shape out.")
+        self.choose_frames(recording.frames)
+
     def choose_crop(self, shape: tuple[int, int]) -> tuple[slice, slice]:
         """The requested rows and columns of an image, or all."""
         match [0, shape[0], 0, shape[1]] if self.crop is None else np.asarray(self.crop, dtype=object).tolist():
@@ -59,6 +89,13 @@ class Request:
                 if 0 <= top < bottom <= shape[0] and 0 <= left < right <= shape[1]:
                     return slice(top, bottom), slice(left, right)
         raise InputError(f"crop must be [top,bottom,left,right] within [0,{shape[0]},0,{shape[1]}].")
+
+
+class Reel(NamedTuple):
+    """The images of a movie, which are read as they are asked for, and the frame at which each `starts`."""
+
+    starts: range
+    images: Iterator["Recording"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +114,8 @@ class Recording:
         bins: the length of the time axis, where the file has one.
         frames: how many the file holds. If more than one, the reader has applied the request's `frames`.
         placed: whether the reader has applied the request's `scan` and `crop`. `shape` is the uncropped one.
+        inferred: the fields of the request that the values decided.
+        reel: for a movie, its images. The events are then those of the first few.
     """
 
     pixel: Array
@@ -93,6 +132,8 @@ class Recording:
     bins: int | None = None
     frames: int = 1
     placed: bool = False
+    inferred: Mapping[str, Any] = field(default_factory=dict)
+    reel: Reel | None = None
 
     def photons(self, among: Array | None = None) -> int:
         """How many there are in all, or `among` the events where that (events,) array is true."""
@@ -108,6 +149,10 @@ class Recording:
         kept = {name: column[keep] for name, column in columns.items() if column is not None}
         left_out = {**self.left_out, reason: self.left_out.get(reason, 0) + self.photons(~keep)}
         return replace(self, **kept, left_out=left_out)
+
+    def throughout(self, change: Callable[["Recording"], "Recording"]) -> "Recording":
+        """Apply `change` to the recording, and to each image of its reel."""
+        return replace(change(self), reel=self.reel and Reel(self.reel.starts, map(change, self.reel.images)))
 
     def noting(self, *notes: str) -> "Recording":
         """The recording with more notes, put first."""

@@ -44,27 +44,33 @@ def whole_ticks(time: Array, bin_width: float | None, time_unit: float | None) -
 
 
 def within_period(tick: Array, instrument: Instrument, repeats: Array | None = None) -> Array | None:
-    """Which ticks lie within the period; None if all do. More than a few far past it mean a wrong unit."""
+    """Which ticks lie within the period; None if all do."""
+    stop = period_stop(tick, instrument, repeats)
+    if stop is None or (latest := int(tick.max(initial=0))) < stop:
+        return None
+    keep = tick < stop
+    if latest > stop:
+        warn(f"Dropped {_photons(~keep, repeats):,} photons that lie past instrument.period.")
+    return keep
 
-    def photons(among: Array) -> int:
-        return int(np.count_nonzero(among) if repeats is None else repeats.sum(where=among))
 
-    if instrument.period is None or not len(tick):
+def period_stop(tick: Array, instrument: Instrument, repeats: Array | None) -> int | None:
+    """The first tick past the period, if that is known. More than a few photons far past it mean a wrong unit."""
+    if instrument.period is None:
         return None
     end = max(instrument.period, instrument.gate[1] if instrument.gate else 0) / instrument.bin_width
-    stop, latest = math.ceil(end - 1e-3), int(tick.max())
-    if latest < stop:
-        return None
-    if photons(tick > 1.1 * end + 1) > 0.01 * photons(tick >= 0):
+    stop, latest = math.ceil(end - 1e-3), int(tick.max(initial=0))
+    if latest >= stop and _photons(tick > 1.1 * end + 1, repeats) > 0.01 * _photons(tick >= 0, repeats):
         raise InputError(
             f"The times reach {latest * instrument.bin_width:.3g} s, far past the period of {instrument.period:.3g} s: "
             "a wrong unit? Check instrument.bin_width and instrument.period, and count from the last laser pulse "
             "or give dwell."
         )
-    keep = tick < stop
-    if latest > stop:
-        warn(f"Dropped {photons(~keep):,} photons that lie past instrument.period.")
-    return keep
+    return stop
+
+
+def _photons(among: Array, repeats: Array | None) -> int:
+    return int(np.count_nonzero(among) if repeats is None else repeats.sum(where=among))
 
 
 def forward_ticks(tick: Array, instrument: Instrument, bins: int | None) -> Array:

@@ -30,6 +30,8 @@ ON_REQUEST = {
     "ply": ("points.ply",),
     "las": ("points.las",),
 }
+MOVIE_FORMATS = ("html", "tiff")
+OF_MOVIES = ("movie.gif", "calibration.npz")
 
 
 def check_output(
@@ -52,6 +54,21 @@ def check_output(
         check_number("max_depth_std (metres)", max_depth_std, exclusive=True)
     check_writable(folder)
     for name in names:
+        check_replaceable(Path(folder).expanduser() / name, keep)
+
+
+def _check_movie_output(
+    folder: PathName, *, formats: Iterable[str] = (), keep: Iterable[PathName] = (), **cloud: float | None
+) -> None:
+    """The same for `Movie.save`."""
+    formats, keep = _format_names(formats), list(keep)
+    check_output(folder, formats=formats, keep=keep, **cloud)
+    if others := [name for name in formats if name not in MOVIE_FORMATS]:
+        raise InputError(
+            f"A movie cannot be written as {others[0]}. Choose among {', '.join(MOVIE_FORMATS)}; "
+            "or leave frames_per_image out, and make one image with frames=[start,stop]."
+        )
+    for name in OF_MOVIES:
         check_replaceable(Path(folder).expanduser() / name, keep)
 
 
@@ -89,7 +106,7 @@ def save_result(
     formats, keep, folder = _format_names(formats), list(keep), Path(folder).expanduser()
     cloud: dict[str, Any] = {"field_of_view": field_of_view, "max_depth_std": max_depth_std}
     check_output(folder, formats=formats, **cloud, keep=keep)
-    result = result.cpu()
+    result = result._as_one_image().cpu()
     images: dict[str, Any] = {name: image.numpy() for name, image in result.images().items()}
     writers: dict[str, Callable[[Path], object]] = {
         "result.npz": lambda path: np.savez(path, **images),
@@ -108,6 +125,10 @@ def save_result(
 
         writers["viewer.html"] = partial(write_viewer, result, capture=capture, command=command, **cloud)
     writers["run.json"] = partial(write_run, result, [*writers, "run.json"])
+    _write_together(folder, writers, keep)
+
+
+def _write_together(folder: Path, writers: dict[str, Callable[[Path], object]], keep: list[PathName]) -> None:
     outdated = _earlier_extras(folder) - writers.keys()
     with ExitStack() as renames:
         for name, write in writers.items():
@@ -128,7 +149,7 @@ def _earlier_extras(folder: Path) -> set[str]:
         listed = set(json.loads((folder / "run.json").read_text(encoding="utf-8"))["files"])
     except (OSError, ValueError, KeyError, TypeError):
         return set()
-    return listed & {name for names in ON_REQUEST.values() for name in names}
+    return listed & {name for names in (*ON_REQUEST.values(), OF_MOVIES) for name in names}
 
 
 def _write_overview(result: Result, truth: Truth | None, path: Path) -> None:

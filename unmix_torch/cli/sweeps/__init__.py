@@ -19,7 +19,7 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from unmix_torch.cli._hydra import Callbacks, Hydra
-from unmix_torch.cli.console import describe_errors
+from unmix_torch.cli.console import describe_errors, interruptible
 from unmix_torch.cli.sweeps import _launchers, _search
 from unmix_torch.cli.sweeps._ledger import Ledger, Outcome
 from unmix_torch.cli.sweeps._plan import Plan, Task
@@ -55,7 +55,7 @@ def run(hydra: Hydra, command: str, files: list[Path], config: DictConfig) -> in
     ledger, callbacks = Ledger(root), Callbacks(config)
     worker = Worker(command, root, HydraContext(hydra.config_loader, callbacks))
     callbacks.on_multirun_start(config=config, config_name=config.hydra.job.config_name)
-    with _launchers.interruptible(), closing(_launchers.choose(config, worker)) as launcher:
+    with interruptible(), closing(_launchers.choose(config, worker)) as launcher:
         run_tasks = _runner(config, ledger, launcher)
         if _search.is_on(config):
             _search.search(config.hydra.sweeper, plan, run_tasks)

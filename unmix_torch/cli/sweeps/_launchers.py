@@ -5,12 +5,10 @@ take the same configs.
 """
 
 import os
-import signal
-import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, cast
@@ -194,16 +192,3 @@ def register() -> None:
 
     ConfigStore.instance().store(group="hydra/launcher", name="submitit_local", node=Local)
     ConfigStore.instance().store(group="hydra/launcher", name="submitit_slurm", node=Cluster)
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Treat a request to terminate as Ctrl-C, so that the launcher stops its jobs."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

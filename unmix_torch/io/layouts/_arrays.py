@@ -1,9 +1,10 @@
 """The one step from an array of any format to photons: axes, scan, channel, frames and crop, applied while reading."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 import torch
@@ -11,15 +12,17 @@ import torch
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io._keys import either, spell
 from unmix_torch.io.layouts import _picture
-from unmix_torch.io.layouts._averages import whole_counts
+from unmix_torch.io.layouts._averages import SCALED, whole_counts
 from unmix_torch.io.layouts._axes import Axes, dimensions, fit_axes, infer_axes
 from unmix_torch.io.layouts._counting import count_up, join
 from unmix_torch.io.layouts._raster import pixel_table
+from unmix_torch.io.layouts._reels import Columns, as_movie, by_image
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, Request, image_shape
 from unmix_torch.io.stored import Box, Entries, Stored
 
 LARGEST_SUM = 1 << 24  # entries of a frame, up to which frames are summed as dense arrays
+LARGEST_SLAB = 1 << 24  # entries of the frames that share a file's chunks, up to which a movie reads those at once
 NOT_COUNTS = "Give raw counts; for padded times give pad=VALUE, and no bin in axes."
 
 
@@ -29,7 +32,7 @@ def from_array(array: Stored, request: Request, frame_axes: int = 0) -> Recordin
     Args:
         frame_axes: 1 if the first axis is known to be the frames.
     """
-    if not array.sparse:
+    if not array.sparse and request.frames_per_image is None:
         check_limit("histogram entries", array.size)
     if not array.size:
         raise InputError(f"The array is {dimensions(array)}, so it holds no photons.")
@@ -43,13 +46,21 @@ def from_array(array: Stored, request: Request, frame_axes: int = 0) -> Recordin
         notes.append(f"Took the pixels for a square image: {spell(shape=request.shape, scan=request.scan or 'rows')}")
     elif "pixel" not in axes and request.scan == "columns":
         notes.append("scan=columns changes nothing where axes has row and col; swap those to turn the image.")
-    return _Layout(array, axes, request).read().noting(*notes)
+    recording = _Layout(array, axes, request).read()
+    inferred = {"axes": request.axes, "pad": request.pad, "scan": request.scan, "time_axis": None}
+    return replace(recording, inferred={**inferred, **recording.inferred}).noting(*notes)
 
 
 def _with_square_shape(array: Stored, axes: Axes, request: Request) -> Request:
     """A square number of pixels is a square image, unless the picture says otherwise."""
     pixels = array.shape[axes.index("pixel")]
-    lines = _picture.find_lines(_Layout(array, axes, replace(request, shape=(1, pixels), scan=None, crop=None)).read())
+    in_one_line = replace(request, shape=(1, pixels), scan=None, crop=None, frames_per_image=None)
+    if request.frames_per_image and "frame" in axes:  # the sum of a long movie is large, and a blur
+        frames = request.choose_frames(array.shape[axes.index("frame")])
+        in_one_line = replace(
+            in_one_line, frames=(frames.start, min(frames.start + 16 * request.frames_per_image, frames.stop))
+        )
+    lines = _picture.find_lines(_Layout(array, axes, in_one_line).read())
     side = math.isqrt(pixels)
     if side**2 == pixels and (lines is None or lines.length == side):
         return replace(request, shape=(side, side))
@@ -65,8 +76,59 @@ class _Layout:
     request: Request
 
     def read(self) -> Recording:
-        recording = self._counts() if "bin" in self.axes else self._times()
+        if self.request.frames_per_image and "frame" in self.axes:
+            starts = self.request.choose_runs(self._length("frame"))
+            recording = as_movie(self._images(starts), starts)
+        else:
+            recording = self._image(self._placed(self._summed_entries(self._wanted)))
+        if "bin" not in self.axes and self.request.pad is None and len(recording.time):
+            recording = _without_padding(recording)
+        return recording
+
+    def _image(self, placed: Iterable[Columns]) -> Recording:
+        recording = self._counts(placed) if "bin" in self.axes else self._times(placed)
         return replace(recording, frames=self._length("frame"), placed=True)
+
+    def _images(self, starts: range) -> Iterator[Recording]:
+        scalings = set()
+        for start, placed in zip(starts, self._placed_by_image(starts), strict=True):
+            image = self._image(placed)
+            if len(image.time):
+                scalings.add(tuple(note for note in image.notes if note.startswith(SCALED)))
+            if len(scalings) > 1:
+                raise InputError(f"From frame {start:,} on, the counts are scaled differently. {NOT_COUNTS}")
+            yield image
+
+    def _placed_by_image(self, starts: range) -> Iterator[Iterable[Columns]]:
+        """Each part of the file is read a few times at most, wherever it keeps its frames."""
+        slab, axis = self._slab(), self.axes.index("frame")
+        per_block = len(starts) if slab is None else math.ceil(slab / starts.step)
+
+        def with_frames(box: Box) -> Iterator[Columns]:
+            nothing = [np.zeros(0, np.uint8)] * 4
+            return chain([nothing], self._placed(self.array.entries(box, self._blank), "frame"))
+
+        for at in range(0, len(starts), per_block):
+            block = starts[at : at + per_block]
+            box = (*self._wanted[:axis], slice(block.start, block[-1] + block.step), *self._wanted[axis + 1 :])
+            if len(block) == 1:
+                yield self._placed(self._summed_entries(box))
+            elif slab is None:
+                yield from ([columns] for columns in by_image(partial(with_frames, box), block))
+            else:
+                whole = [join(list(with_frames(box)))]
+                yield from ([columns] for columns in by_image(whole.copy, block, in_order=True))
+
+    def _slab(self) -> int | None:
+        """How many frames are best read together; None if each frame is spread over much of the file."""
+        if self.array.chunks is None:
+            return None
+        order = slice(None, None, -1 if self.array.transposed else 1)
+        axis, extent = self.axes[order].index("frame"), [span.stop - span.start for span in self._wanted[order]]
+        frames = self.array.chunks[axis]
+        is_apart = math.prod(extent[:axis]) == 1 or math.prod(self.array.chunks) >= 1024
+        is_small = frames == 1 or frames * math.prod(extent) <= LARGEST_SLAB * extent[axis]
+        return frames if is_apart and is_small else None
 
     def _length(self, name: str) -> int:
         return self.array.shape[self.axes.index(name)] if name in self.axes else 1
@@ -106,65 +168,72 @@ class _Layout:
         spans = {name: slice(int(at[0]), int(at[-1]) + 1) for name in used for at in [np.flatnonzero(used[name])]}
         return self._box(**spans, channel=self._channel, frame=self.request.choose_frames(self._length("frame")))
 
-    def _placed(self, entries: Entries) -> Iterator[tuple[Array, Array, Array]]:
-        """The pixel in the image, the bin (if there are any) and the value of the entries within the crop."""
+    def _placed(self, entries: Entries, *names: str) -> Iterator[Columns]:
+        """Of the entries within the crop: their places along `names`, their pixel, bin (if any) and value."""
         for indices, values in entries:
             at = dict(zip(self.axes, indices, strict=True))
             pixel = self._table[at["pixel"] if "pixel" in at else at["row"] * self._shape[1] + at["col"]]
             keep = slice(None) if self.request.crop is None else pixel >= 0
-            yield pixel[keep], at.get("bin", pixel)[keep], values[keep]
+            yield *(at[name][keep] for name in names), pixel[keep], at.get("bin", pixel)[keep], values[keep]
 
-    def _times(self) -> Recording:
+    def _times(self, placed: Iterable[Columns]) -> Recording:
         pieces, photons = [(np.zeros(0, np.int32), np.zeros(0, np.uint8))], 0
-        for pixel, _, time in self._placed(self.array.entries(self._wanted, self._blank)):
+        for pixel, _, time in placed:
             known = time == time
             pieces.append((pixel[known], time[known]))
             photons += len(pieces[-1][0])
             check_limit("photons", photons)
         pixel, time = join(pieces)
-        recording = Recording(pixel, time, self._shape)
-        return _without_padding(recording) if self.request.pad is None and len(time) else recording
+        return Recording(pixel, time, self._shape)
 
-    def _counts(self) -> Recording:
+    def _counts(self, placed: Iterable[Columns]) -> Recording:
         bins, pixels = self._length("bin"), math.prod(self._shape)
         check_limit("time bins", bins)
         missing = np.zeros(pixels, bool)
 
         def known() -> Iterator[tuple[Array, Array, Array]]:
-            for pixel, tick, count in self._placed(self._summed_entries()):
+            for pixel, tick, count in placed:
                 check_counts(count)
-                nan = count != count
-                missing[pixel[nan]] = True
-                yield (pixel[~nan], tick[~nan], count[~nan]) if nan.any() else (pixel, tick, count)
+                if count.dtype.kind == "f" and (nan := np.isnan(count)).any():
+                    missing[pixel[nan]] = True
+                    pixel, tick, count = pixel[~nan], tick[~nan], count[~nan]
+                yield pixel, tick, count
 
         pixel, tick, values = count_up(known(), pixels)
-        asked, is_part = int(np.sum(self._table >= 0)), self._wanted != self._box(channel=self._channel)
-        elsewhere = self.array.sample(self._box(channel=self._channel)) if is_part and self._is_float else values[:0]
+        asked = int(np.sum(self._table >= 0))
         occupied_bins = max(int(np.count_nonzero(np.bincount(tick))), 1) if self._is_float else bins
-        counts, notes = whole_counts(values, elsewhere, len(values) / (asked * occupied_bins))
+        counts, notes = whole_counts(values, self._elsewhere, len(values) / (asked * occupied_bins))
         recording = Recording(pixel, tick, self._shape, notes=notes, repeats=counts, bins=bins)
         return _masking(recording, missing, asked) if missing.any() else recording
+
+    @cached_property
+    def _elsewhere(self) -> Array:
+        """Some values of the whole array, where only a part is read at a time."""
+        whole = self._box(channel=self._channel)
+        is_part = self._wanted != whole or self.request.frames_per_image
+        return np.unique(self.array.sample(whole)) if is_part and self._is_float else np.zeros(0, np.int32)
 
     @property
     def _is_float(self) -> bool:
         return self.array.dtype.kind == "f"
 
-    def _summed_entries(self) -> Entries:
+    def _summed_entries(self, wanted: Box) -> Entries:
         """Bright frames fill the same bins again and again, so they are added up before those are listed."""
-        corner = [span.start for span in self._wanted]
-        extent = [span.stop - span.start for span in self._wanted]
+        corner = [span.start for span in wanted]
+        extent = [span.stop - span.start for span in wanted]
         axis = self.axes.index("frame") if "frame" in self.axes else None
         if (
             axis is None
+            or "bin" not in self.axes
             or extent[axis] == 1
             or not self.array.is_numeric
             or math.prod(extent) > LARGEST_SUM * extent[axis]
         ):
-            yield from self.array.entries(self._wanted)
+            yield from self.array.entries(wanted, self._blank)
             return
         extent[axis] = 1
         total = np.zeros(extent, order="F" if self.array.transposed else "C")
-        for first, piece in self.array.pieces(self._wanted):
+        for first, piece in self.array.pieces(wanted):
             check_counts(piece)
             box = [slice(at - start, at - start + n) for at, start, n in zip(first, corner, piece.shape, strict=True)]
             box[axis] = slice(None)
@@ -204,6 +273,8 @@ def _without_padding(recording: Recording) -> Recording:
     if count := heap(latest := float(time.max())):
         warn(f"{count:,} times are exactly {latest:g}, the latest. If that means no photon, give {spell(pad=latest)}")
     if count := heap(0):
-        recording = replace(recording, pixel=recording.pixel[time != 0], time=time[time != 0])
+        recording = replace(recording, inferred={"pad": 0.0}).throughout(
+            lambda part: replace(part, pixel=part.pixel[part.time != 0], time=part.time[part.time != 0])
+        )
         return recording.noting(f"Took {count:,} times of exactly 0 for padding; pad=-1 would keep them.")
     return recording

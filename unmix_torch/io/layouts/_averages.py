@@ -11,6 +11,7 @@ from unmix_torch.io.recording import Array
 
 MOST_EXPOSURES = 10_000
 TOLERANCE = 0.02  # of one count; it forgives thirds printed with two decimals
+SCALED = "The counts are multiples of"
 
 
 def whole_counts(values: Array, elsewhere: Array, filled: float) -> tuple[Array, tuple[str, ...]]:
@@ -30,7 +31,7 @@ def whole_counts(values: Array, elsewhere: Array, filled: float) -> tuple[Array,
             counts = np.rint(values * factor)
             check_limit("photons", counts.sum())
             cause = f"an average of {factor} exposures" if isinstance(factor, int) else "scaled"
-            note = f"The counts are multiples of 1/{factor:.6g}, as if {cause}; multiplied them by {factor:.6g}."
+            note = f"{SCALED} 1/{factor:.6g}, as if {cause}; multiplied them by {factor:.6g}."
             return counts.astype(np.int32), (note,) * (factor != 1)
     example = next(iter(levels[levels != np.floor(levels)]), levels[0])
     raise InputError(

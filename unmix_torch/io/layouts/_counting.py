@@ -15,16 +15,16 @@ MOST_TICKS = 2**31 - 1
 
 def count_up(pieces: Iterable[tuple[Array, Array, Array]], pixels: int) -> tuple[Array, Array, Array]:
     """Merge pieces of (pixel, tick, count), each (entries,), into one that has each occupied bin once, in order."""
-    from scipy.sparse import csr_array
-
-    size = pixels, MOST_TICKS
-    total: Any = csr_array(size, dtype=np.int32)
+    total: Any = None
     pending: list[tuple[Array, Array, Array]] = []
     photons, waiting = 0.0, 0
 
     def merged() -> Any:
+        from scipy.sparse import csr_array
+
         pixel, tick, count = join(pending)
-        return total + csr_array((count, (pixel, tick)), size)
+        part = csr_array((count, (pixel, tick)), (pixels, MOST_TICKS))
+        return part if total is None else total + part
 
     for pixel, tick, count in pieces:
         if not len(tick):
@@ -36,10 +36,17 @@ def count_up(pieces: Iterable[tuple[Array, Array, Array]], pixels: int) -> tuple
         whole = count.dtype.kind != "f" or (count == np.floor(count)).all()
         pending.append((pixel.astype(np.int32), tick.astype(np.int32), count.astype(np.int32 if whole else np.float64)))
         waiting += len(tick)
-        if waiting > max(total.nnz // 2, stored.PIECE):  # ever larger batches keep the time linear
+        if waiting > max(
+            0 if total is None else total.nnz // 2, stored.PIECE
+        ):  # ever larger batches keep the time linear
             total, waiting = merged(), 0
+    if total is None:  # few, and often as they should be already
+        pixel, tick, count = join([(np.zeros(0, np.int32),) * 3, *pending])
+        if count.all() and ((pixel[1:] > pixel[:-1]) | (pixel[1:] == pixel[:-1]) & (tick[1:] > tick[:-1])).all():
+            return pixel, tick, count
     if pending:
         total = merged()
+    total.eliminate_zeros()
     return np.arange(pixels, dtype=np.int32).repeat(np.diff(total.indptr)), total.indices, total.data
 
 

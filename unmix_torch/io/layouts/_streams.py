@@ -14,6 +14,7 @@ from unmix_torch.io._account import OTHER_CHANNELS, OTHER_FRAMES, OUTSIDE_CROP
 from unmix_torch.io._keys import spell
 from unmix_torch.io.layouts._counting import count_up, join
 from unmix_torch.io.layouts._raster import pixel_table
+from unmix_torch.io.layouts._reels import as_movie, by_image
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, Request
 from unmix_torch.io.stored import Stored
@@ -60,6 +61,7 @@ class Survey(NamedTuple):
     first: float
     last: float
     longest_gap: float
+    in_order: bool
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Scan:
 def survey(stream: Stream) -> Survey:
     channels: Counter[int] = Counter()
     markers, first, last, gap = [(NO_EVENTS,) * 3], math.inf, -math.inf, 0.0
+    in_order = True
     for chunk in stream():
         clock = np.sort(chunk.clock, kind="stable")
         markers.append(
@@ -89,13 +92,14 @@ def survey(stream: Stream) -> Survey:
         )
         if len(clock):
             gap = max(gap, np.diff(clock).max(initial=0), clock[0] - last if channels else 0)
+            in_order = in_order and bool(clock[0] >= last)
             first, last = min(first, clock[0].item()), max(last, clock[-1].item())
             channels.update(
                 dict(zip(*(each.tolist() for each in np.unique(chunk.channel, return_counts=True)), strict=True))
             )
     if not channels:
         raise InputError("It holds no photons. Check that the measurement ran.")
-    return Survey(dict(channels), Markers(*join(markers)), first, last, gap)
+    return Survey(dict(channels), Markers(*join(markers)), first, last, gap, in_order)
 
 
 def from_stream(stream: Stream, found: Survey, scan: Scan, request: Request, *, in_ticks: bool = True) -> Recording:
@@ -107,15 +111,17 @@ def from_stream(stream: Stream, found: Survey, scan: Scan, request: Request, *, 
     channel = request.choose_channel(found.channels)
     table = pixel_table(scan.shape, replace(request, scan=request.scan or scan.order), in_sequence=True)
     wanted, unwanted = scan.whole | (not scan.whole.any()), UNFINISHED
-    if request.frames is not None:
+    starts = None if request.frames_per_image is None else _runs(wanted, request)
+    if starts or request.frames is not None:
         wanted, unwanted = np.zeros_like(wanted), OTHER_FRAMES
-        wanted[request.choose_frames(len(wanted))] = True
+        wanted[slice(starts.start, starts.stop) if starts else request.choose_frames(len(wanted))] = True
         if scan.whole.any() and (wanted & ~scan.whole).any():
-            warn("frames takes in an unfinished frame, so some pixels were exposed for longer than others.")
+            taker = "The movie" if starts else "frames"
+            warn(f"{taker} takes in an unfinished frame, so some pixels were exposed for longer than others.")
     left_out: Counter[str] = Counter()
 
-    def pieces() -> Iterator[tuple[Array, Array]]:
-        photons = 0
+    def with_frames() -> Iterator[tuple[Array, Array, Array]]:
+        left_out.clear()
         for chunk in stream():
             frame, visit = scan.locate(chunk.clock)
             pixel, keep = table[visit], np.ones(len(visit), bool)
@@ -128,10 +134,23 @@ def from_stream(stream: Stream, found: Survey, scan: Scan, request: Request, *, 
             for reason, passes in tests.items():
                 left_out[reason] += int(np.count_nonzero(keep & ~passes))
                 keep &= passes
-            photons += int(np.count_nonzero(keep))
-            check_limit("photons", photons)
-            yield pixel[keep], chunk.time[keep]
+            yield frame[keep], pixel[keep], chunk.time[keep]
 
+    def pieces() -> Iterator[tuple[Array, Array]]:
+        photons = 0
+        for _, pixel, time in with_frames():
+            photons += len(time)
+            check_limit("photons", photons)
+            yield pixel, time
+
+    def images(starts: range) -> Iterator[Recording]:
+        for pixel, time in by_image(with_frames, starts, in_order=found.in_order):
+            lost = +left_out
+            left_out.clear()
+            yield Recording(pixel, time, scan.shape, notes=scan.notes, left_out=lost, frames=len(wanted), placed=True)
+
+    if starts:
+        return as_movie(images(starts), starts)
     if in_ticks:
         pixel, time, repeats = count_up(((*piece, np.ones_like(piece[0])) for piece in pieces()), len(table))
     else:
@@ -140,6 +159,14 @@ def from_stream(stream: Stream, found: Survey, scan: Scan, request: Request, *, 
     return Recording(
         pixel, time, scan.shape, notes=notes, repeats=repeats, left_out=+left_out, frames=len(wanted), placed=True
     )
+
+
+def _runs(whole: Array, request: Request) -> range:
+    """The first frame of each image of a movie. Unless asked for, unfinished frames at its ends are left out."""
+    first, last = np.flatnonzero(whole)[[0, -1]].tolist()
+    if request.frames is None and (rest := len(whole) - (last + 1 - first)):
+        warn(f"Left out {rest} unfinished frame{'s' * (rest > 1)}; the movie starts at frame {first}.")
+    return replace(request, frames=request.frames or (first, last + 1)).choose_runs(len(whole))
 
 
 def scan_by_dwell(found: Survey, request: Request, clock_unit: float) -> Scan:

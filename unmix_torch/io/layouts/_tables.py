@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from unmix_torch.io.layouts._averages import whole_counts
 from unmix_torch.io.layouts._counting import join
 from unmix_torch.io.layouts._raster import pixel_table
 from unmix_torch.io.layouts._streams import from_time_tags
+from unmix_torch.io.layouts._table_movies import NO_SHAPE, PLACES, movie_of_table
 from unmix_torch.io.layouts.events import find_columns, find_tag_columns, from_columns, time_unit_of
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, Request
@@ -23,7 +25,8 @@ from unmix_torch.io.stored import Stored
 def columns_for(names: list[str], request: Request) -> dict[str, str] | None:
     """The name of each role, if the names make a table; with `dwell`, time tags are enough."""
     roles = find_columns(names) or (None if request.dwell is None else find_tag_columns(names))
-    return roles and {role: name for role, name in roles.items() if role != "frame" or request.frames}
+    by_frame = request.frames or request.frames_per_image
+    return roles and {role: name for role, name in roles.items() if role != "frame" or by_frame}
 
 
 def from_table(columns: Mapping[str, Stored], request: Request, maybe_from_one: bool) -> Recording:
@@ -34,6 +37,12 @@ def from_table(columns: Mapping[str, Stored], request: Request, maybe_from_one: 
     beside = {role: columns[name] for role, name in names.items() if columns[name].size == size > 0}
     if find_columns(columns) is None:
         return from_time_tags(columns[names["time"]], request, time_unit, beside.get("channel"))
+    if request.frames_per_image and "frame" in beside:
+        if uneven := [name for role, name in names.items() if role in (*PLACES, "time") and role not in beside]:
+            raise InputError(
+                f"{uneven[0]} and {names['time']} have unequal lengths. Give one of each for every photon."
+            )
+        return replace(movie_of_table(beside, request, maybe_from_one), time_unit=time_unit)
     if request.crop is not None and request.shape and not (maybe_from_one or request.scan or time_unit):
         beside = _cropped(beside, request.choose_crop(request.shape))
         columns = {**columns, **{names[role]: column for role, column in beside.items()}}
@@ -59,6 +68,20 @@ def from_table(columns: Mapping[str, Stored], request: Request, maybe_from_one: 
     return replace(recording, time_unit=time_unit)
 
 
+def fields_of(records: Stored, request: Request) -> dict[str, Stored]:
+    """The columns of a structured array. For a movie, they are read a piece at a time."""
+    names = records.dtype.names or ()
+    if not request.frames_per_image or len(records.long_axes) != 1 or any(records.dtype[key].shape for key in names):
+        whole = read_whole(records).ravel()
+        return {key: Stored.of(whole[key]) for key in names}
+    piece = lru_cache(1)(records.run)
+
+    def field(key: str, start: int, stop: int) -> Array:
+        return piece(start, stop)[key]
+
+    return {key: Stored.of_runs((records.size,), records.dtype[key], partial(field, key)) for key in names}
+
+
 def read_whole(array: Stored) -> Array:
     check_limit("photons", array.size)
     return array.read()
@@ -81,7 +104,7 @@ def _cropped(columns: dict[str, Stored], crop: tuple[slice, slice]) -> dict[str,
 def _from_sequence(pixel: Array, time: Array, request: Request, maybe_from_one: bool) -> Recording:
     """Photons whose `pixel` is its place in the order of visiting."""
     if request.shape is None:
-        raise InputError("Its pixels are numbered in one sequence. Give the image's size, as in shape=[ROWS,COLUMNS]")
+        raise InputError(NO_SHAPE)
     pixels = math.prod(request.shape)
     first = int(pixel.size > 0 and pixel.min() >= 1 and (pixel.max() == pixels or maybe_from_one and pixel.min() == 1))
     recording = from_columns(np.zeros(pixel.shape, np.int8), pixel - first, time, (1, pixels))

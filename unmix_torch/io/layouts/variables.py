@@ -13,7 +13,7 @@ from unmix_torch.io.layouts._arrays import from_array
 from unmix_torch.io.layouts._axes import dimensions
 from unmix_torch.io.layouts._cells import from_cell_array
 from unmix_torch.io.layouts._streams import from_time_tags
-from unmix_torch.io.layouts._tables import columns_for, from_table, read_whole
+from unmix_torch.io.layouts._tables import columns_for, fields_of, from_table
 from unmix_torch.io.layouts.events import parse_column_name, time_unit_of
 from unmix_torch.io.layouts.histograms import is_cube
 from unmix_torch.io.limits import check_limit
@@ -39,8 +39,7 @@ def from_variables(variables: Variables, request: Request, *, maybe_from_one: bo
     if request.shape is None and "shape" in beside and beside["shape"].size == 2:
         request = replace(request, shape=image_shape(beside["shape"].read()))
     if array.dtype.names:
-        records = read_whole(array).ravel()
-        recording = from_table({key: Stored.of(records[key]) for key in array.dtype.names}, request, maybe_from_one)
+        recording = from_table(fields_of(array, request), request, maybe_from_one)
     elif _is_time_column(name, variables, request):
         recording = from_table(_members(variables, group), request, maybe_from_one)
     elif array.dtype == object:

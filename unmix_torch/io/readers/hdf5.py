@@ -16,10 +16,10 @@ from unmix_torch.io.stored import Stored
 
 
 def read(path: Path, request: Request) -> Recording:
-    with open_hdf5(path) as file:
+    with request.holding(open_hdf5(path)) as file:
         if request.variable is None and photon_groups(file):
             return read_photons(file, request)
-    with open_variables(path) as variables:
+    with request.holding(open_variables(path)) as variables:
         return from_variables(variables, request)
 
 

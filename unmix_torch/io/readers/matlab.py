@@ -26,7 +26,7 @@ SPARSE_ARRAYS = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.
 
 
 def read(path: Path, request: Request) -> Recording:
-    with open_variables(path) as variables:
+    with request.holding(open_variables(path)) as variables:
         return from_variables(variables, request, maybe_from_one=True)
 
 

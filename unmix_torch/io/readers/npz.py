@@ -18,7 +18,7 @@ from unmix_torch.io.stored import Stored
 
 
 def read(path: Path, request: Request) -> Recording:
-    with open_variables(path) as variables:
+    with request.holding(open_variables(path)) as variables:
         if VERSION_KEY in variables:
             return from_saved(variables, request)
         return from_variables(variables, request)

@@ -28,7 +28,7 @@ STRAYS = 0.01  # share of the photons that may lie past a true period
 
 
 def read(path: Path, request: Request) -> Recording:
-    with _opened(path) as file:
+    with request.holding(_opened(path)) as file:
         tags = file.tags
         if file.is_t3:
             stream, tick, clock_unit = _t3_stream(path, file), file.tcspc_resolution, _t3_clock_unit(tags, request)
@@ -181,10 +181,12 @@ def _check_planes(tags: dict[str, Any], request: Request) -> None:
     if planes <= 1 and tags.get("ImgHdr_Dimensions") != 4:
         return
     stack = f"a Z-stack of {planes} planes" if planes > 1 else "a Z-stack"
-    if request.frames is None:
+    if request.frames is None and request.frames_per_image is None:
         raise InputError(f"It is {stack}, so its frames are different images. Choose one, as in frames=[0,1]")
-    if request.frames[1] - request.frames[0] > 1:
-        warn(f"The file is {stack}, and frames sums several of them.")
+    start, stop = request.frames or (0, 1)
+    if (request.frames_per_image or stop - start) > 1:
+        key = "frames_per_image" if request.frames_per_image else "frames"
+        warn(f"The file is {stack}, and {key} sums several of them.")
 
 
 def _with_period(recording: Recording, tags: dict[str, Any]) -> Recording:
@@ -201,5 +203,6 @@ def _with_period(recording: Recording, tags: dict[str, Any]) -> Recording:
     elif not fits(stated):
         return recording.noting(f"{doubt}, so it is not used.")
     # As in the vendor's software, the bin that the period's end cuts is left out.
-    recording = recording.keeping(recording.time < math.floor(period / tick + 1e-6), PAST_PERIOD)
+    stop = math.floor(period / tick + 1e-6)
+    recording = recording.throughout(lambda part: part.keeping(part.time < stop, PAST_PERIOD))
     return replace(recording, header={"bin_width": tick, "period": period})

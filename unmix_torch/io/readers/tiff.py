@@ -16,7 +16,7 @@ from unmix_torch.io.stored import Stored
 
 
 def read(path: Path, request: Request) -> Recording:
-    with open_variables(path) as variables:
+    with request.holding(open_variables(path)) as variables:
         return from_variables(variables, request)
 
 

@@ -25,7 +25,10 @@ async function run(...steps) {
 }
 
 async function loadImages() {
-  state.images = await unpackAll(data.images);
+  const frame = chosenFrame();
+  state.images = await unpackAll(frame.images);
+  state.frame = frame;
+  showMoment(frame);
 }
 
 function showView() {
@@ -42,7 +45,13 @@ function showView() {
 }
 
 const showBox = () => markBox(state.box);
-const showPhotons = () => drawPhotons(state.images, state.box);
+const showPhotons = () => drawPhotons(state.frame, state.images, state.box);
+
+function showFrame() {
+  const steps = [loadImages, showView, showPhotons];
+  steps.forEach((step) => waiting.delete(step));  // what is still to be drawn must follow the loading
+  run(...steps);
+}
 
 function choose(box) {
   state.box = box;
@@ -68,7 +77,6 @@ element("reset").onclick = () => {
 };
 element("row").step = element("col").step = data.step;
 element("row").onchange = element("col").onchange = () => choose(boxAround([+element("row").value], [+element("col").value]));
-element("gate").hidden = element("close-up").hidden = !data.bins;
 element("status").textContent = "";
 setUpCertainty(() => run(showView));
-run(loadImages, showView, showPhotons, () => onChoice(choose));
+run(loadImages, showView, showPhotons, () => onChoice(choose), () => setUpMovie(showFrame));

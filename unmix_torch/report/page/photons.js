@@ -12,8 +12,8 @@ function pixelsOf({ top, bottom, left, right }) {
 }
 
 // Each table's rows of the ascending `pixels`, added up. Only the bands that hold any are unpacked.
-async function addUp(bands, pixels) {
-  const bins = data.bins.edges.length - 1;
+async function addUp({ bands, bins: { edges } }, pixels) {
+  const bins = edges.length - 1;
   const totals = Object.fromEntries(TABLES.map((name) => [name, new Float64Array(bins)]));
   let first = 0;
   let next = 0;
@@ -34,8 +34,7 @@ async function addUp(bands, pixels) {
   return totals;
 }
 
-function inWideBins(totals) {
-  const { edges, wide } = data.bins;
+function inWideBins({ edges, wide }, totals) {
   const wideEdges = edges.filter((edge, i) => edge % wide.ticks === 0 || i === edges.length - 1);
   const merged = TABLES.map((name) => {
     const counts = new Float64Array(wideEdges.length - 1);
@@ -46,16 +45,14 @@ function inWideBins(totals) {
 }
 
 // The ticks about the fitted returns; the whole gate where there is none.
-function aboutReturns(signal) {
-  const { edges, margin } = data.bins;
+function aboutReturns({ edges, margin }, signal) {
   const peak = signal.reduce((most, value) => Math.max(most, value));
   const isLit = (value) => value >= 0.02 * peak;
   const [start, stop] = [edges[signal.findIndex(isLit)], edges[signal.findLastIndex(isLit) + 1]];
   return [Math.max(start - margin, 0), Math.min(stop + margin, edges.at(-1))];
 }
 
-function drawHistogram(id, title, edges, totals, bin, [start, stop]) {
-  const { origin, nanoseconds } = data.bins;
+function drawHistogram(id, title, { origin, nanoseconds }, edges, totals, bin, [start, stop]) {
   const time = (tick) => (tick + origin) * nanoseconds;
   const widths = edges.slice(1).map((edge, i) => edge - edges[i]);
   const x = widths.map((width, i) => time(edges[i] + width / 2));
@@ -107,9 +104,9 @@ function numbersOf(images, pixels, totals) {
   return numbers;
 }
 
-async function drawPhotons(images, box) {
+async function drawPhotons(frame, images, box) {
   const pixels = pixelsOf(box);
-  const totals = data.bands && (await addUp(data.bands, pixels));
+  const totals = frame.bands && (await addUp(frame, pixels));
   const [top, bottom, left, right] = [box.top, box.bottom, box.left, box.right].map((index) => index * data.step);
   element("selection").textContent =
     pixels.length > 1 ? `Rows ${top}–${bottom}, columns ${left}–${right}: medians, and total photons` : "";
@@ -117,8 +114,10 @@ async function drawPhotons(images, box) {
   const entry = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
   const numbers = numbersOf(images, pixels, totals);
   element("numbers").replaceChildren(...numbers.flatMap(([name, text]) => [entry("dt", name), entry("dd", text)]));
+  element("gate").hidden = element("close-up").hidden = !totals;
   if (!totals) return;
-  const { edges, narrow, wide } = data.bins;
-  await drawHistogram("gate", "Gate", ...inWideBins(totals), wide, [0, edges.at(-1)]);
-  await drawHistogram("close-up", "Close-up", edges, totals, narrow, aboutReturns(totals.signal));
+  const { bins } = frame;
+  const { edges, narrow, wide } = bins;
+  await drawHistogram("gate", "Gate", bins, ...inWideBins(bins, totals), wide, [0, edges.at(-1)]);
+  await drawHistogram("close-up", "Close-up", bins, edges, totals, narrow, aboutReturns(bins, totals.signal));
 }
