@@ -57,6 +57,17 @@ def test_each_image_is_what_its_frames_give_alone_with_the_saved_calibration(tmp
     assert json.loads((tmp_path / "run.json").read_text())["format_version"] == 1 < run["format_version"]
 
 
+def test_photons_before_the_gate_still_blind_a_detector():
+    scene = ut.Scene(torch.full((8, 8), 1.0), torch.ones(8, 8))
+    lidar = {"bin_width": TICK, "detector": "first_photon", "pulses": 100}
+    capture = ut.simulate(scene, signal=60, background=150, period=BINS * TICK, **lidar)
+    events, keys = capture.events(), lidar | {"gate": (40 * TICK, BINS * TICK), "shape": (8, 8)}
+    movie = ut.reconstruct_movie([events] * 2, ut.Pixelwise(), **keys)
+    alone = ut.reconstruct(ut.load(events, **keys).with_instrument(**vars(movie.instrument)), ut.Pixelwise())
+    torch.testing.assert_close(next(movie).images(), alone.images())
+    assert alone.signal.mean() == pytest.approx(60, rel=0.2)
+
+
 def test_motion_does_not_pass_for_a_wide_pulse_or_for_background():
     background = np.linspace(8, 24, 12)[:, None].repeat(16, 1)
     background[2, 5] = 400
@@ -161,7 +172,7 @@ def test_a_colour_of_the_animation_means_one_depth_throughout(tmp_path):
         assert animation.n_frames == 4
         for index, metres in enumerate(depth[:, 6, 8]):
             animation.seek(index)
-            colour = animation.convert("RGB").getpixel((8 + 102, 24 + 78))
+            colour = animation.convert("RGB").getpixel((8 + 85, 24 + 65))
             level = abs(colormaps["turbo"](np.arange(256), bytes=True)[:, :3].astype(int) - colour).sum(1).argmin()
             assert level / 255 == pytest.approx((metres - depth.min()) / np.ptp(depth), abs=0.03)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from unmix_torch._tally import Tally, order_bins, order_events
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.io._account import MASKED, OUTSIDE_CROP, OUTSIDE_GATE, PAST_PERIOD, account, warn_of_losses
@@ -81,19 +82,16 @@ class Footage:
 
     def capture(self, image: Recording, like: Capture) -> Capture:
         """One of the `images` with the instrument of `like`, whose gate and mask are known."""
-        (first, stop), mask = like.instrument.gate_ticks, like.instrument.mask
-        assert mask is not None
-        masked = mask.numpy().ravel()[image.pixel] if mask.any() else np.zeros(len(image.pixel), bool)
-        if ((image.time >= first) & (image.time < stop) & ~masked).any():
-            capture = Capture.from_pixels(image.pixel, image.time, like.shape, like.instrument, repeats=image.repeats)
-            capture = capture.changed(instrument=like.instrument, estimated=like.estimated)
-        else:
-            capture = like
-        in_mask = image.photons(masked) if masked.any() else 0
-        self._photons += capture.photons
-        self._left_out.update({MASKED: in_mask, OUTSIDE_GATE: image.photons() - in_mask - capture.photons})
-        self._left_out.update(image.left_out)
-        return capture
+        (first, stop), kept = like.instrument.gate_ticks, image
+        if like.instrument.mask is not None and (mask := like.instrument.mask.numpy().ravel()).any():
+            kept = kept.keeping(~mask[kept.pixel], MASKED)
+        kept = kept.keeping((kept.time >= first) & (kept.time < stop), OUTSIDE_GATE)
+        self._photons += kept.photons()
+        self._left_out.update(kept.left_out)
+        if kept is not image and len(kept.time) and like.instrument.detector != "linear":  # the others blinded it
+            whole = Capture.from_pixels(image.pixel, image.time, like.shape, like.instrument, repeats=image.repeats)
+            return like.changed(tally=whole.tally, blinding=whole.blinding)
+        return like.changed(tally=_tally(kept, first))
 
     @property
     def outside_gate(self) -> int:
@@ -120,6 +118,15 @@ class Footage:
         pixel = (row - rows.start) * self.blank.shape[1] + col - cols.start
         image = replace(image, pixel=pixel, shape=self.blank.shape)
         return image.keeping(inside([row, col], self._crop), OUTSIDE_CROP)
+
+
+def _tally(image: Recording, origin: int) -> Tally:
+    pixel, time, repeats = image.pixel, image.time, image.repeats
+    if repeats is not None and image.photons() <= 2 * len(time):  # quicker here than once they are tensors
+        pixel, time, repeats = pixel.repeat(repeats), time.repeat(repeats), None
+    if repeats is None:
+        return order_events(pixel, time, origin, image.shape, None)[0]
+    return order_bins(pixel, time, origin, image.shape, repeats)
 
 
 def _is_whole(source: Any, request: Request) -> bool:

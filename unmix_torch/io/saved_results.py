@@ -73,13 +73,15 @@ def load_result(folder: PathName, *, image: int | None = None) -> Result:
         if image is None:
             check_limit("photons", max(array.size for array in arrays.values()))
         if "movie" not in run:
-            return Result(**fields | {name: torch.from_numpy(array.read()) for name, array in arrays.items()})
+            fields |= {name: torch.from_numpy(array.read()) for name, array in arrays.items()}
+            return Result(**fields)
         count = min(array.shape[0] for array in arrays.values())  # a kill may have come between two arrays
         if image is not None:
             check_number("image", image, 0, count - 1, whole=True)
         wanted = slice(0, count) if image is None else slice(image, image + 1)
         stacks = {name: torch.from_numpy(array.fetch(wanted)) for name, array in arrays.items()}
-        return Result(**fields | {name: stack if image is None else stack[0] for name, stack in stacks.items()})
+        fields |= {name: stack if image is None else stack[0] for name, stack in stacks.items()}
+        return Result(**fields)
 
 
 def _latest(folder: Path) -> Path:

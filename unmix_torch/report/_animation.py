@@ -15,7 +15,7 @@ from unmix_torch.result import Result
 
 MOST_IMAGES = 1000
 MILLISECONDS = 50  # of each image
-SIDE, LARGEST_SIDE = 192, 512  # pixels; small images are enlarged to about the one, and large ones thinned to the other
+SIDE, LARGEST_SIDE = 160, 512  # pixels; small images are enlarged to about the one, and large ones thinned to the other
 MARGIN, LINE, BAR, NARROWEST = 8, 16, 8, 150  # pixels
 DEPTHS, GREYS = 192, 64  # the palette's colours
 BLACK, WHITE = DEPTHS, DEPTHS + GREYS - 1
@@ -49,8 +49,8 @@ def write_animation(images: Iterable[tuple[NDArray, ...]], indices: range, sampl
 
 
 def _levels(image: NDArray, limits: tuple[float, float], count: int) -> NDArray[np.uint8]:
-    share = np.nan_to_num((image - limits[0]) / (limits[1] - limits[0]))
-    return (share * count).clip(0, count - 1).astype(np.uint8)
+    level = (image - limits[0]) * (count / (limits[1] - limits[0]))
+    return np.fmin(np.fmax(level, 0), count - 1).astype(np.uint8)
 
 
 def _scaled(image: NDArray) -> NDArray:
@@ -87,4 +87,4 @@ def _letter(letter: str) -> NDArray[np.uint8]:
     font = ImageFont.load_default(12)
     picture = Image.new("L", (round(font.getlength(letter)), LINE), 255)
     ImageDraw.Draw(picture).text((0, 0), letter, 0, font)
-    return _levels(np.asarray(picture), (0, 255), GREYS) + np.uint8(BLACK)
+    return _levels(np.asarray(picture), (0.0, 255.0), GREYS) + np.uint8(BLACK)
