@@ -30,6 +30,7 @@ MOVED = {
     "learning.network": "methods.learned.network",
     "learning.likelihood": "photons.likelihood",
     "photons.likelihood:LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND",
+    "photons.workers": "_workers",
     "photons.candidates": "methods.soft._candidates",
     "photons.echoes": "methods.soft._echoes",
     "methods.pml:unwrap": "physics.time_axis:unwrap",

@@ -233,7 +233,9 @@ class Capture:
 
     def quietest_tick(self) -> int:
         """Where to cut cyclic time so that no surface is cut: at 0, unless photons gather there."""
-        return self.model.axis.quietest_tick(self.tally.sample(2_000_000)[1], math.ceil(4 * self.pulse.sigma))
+        tally = self.tally
+        ticks = tally.ticks[:: self.photons // 2_000_000 | 1] if tally.repeats is None else tally.sample(2_000_000)[1]
+        return self.instrument.axis.quietest_tick(ticks.contiguous(), math.ceil(4 * self.pulse.sigma))
 
     def depth_at(self, time: Tensor) -> Tensor:
         """Metres for a time in the (fractional) ticks of `ticks`; (..., H, W) where `time_offset` is a map."""
@@ -262,7 +264,7 @@ class Capture:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.counts.shape[0], self.counts.shape[1]
+        return self.counts.shape[-2], self.counts.shape[-1]
 
     @property
     def device(self) -> torch.device:
@@ -282,12 +284,16 @@ class Capture:
     def live(self) -> Tensor:
         """(H, W), true for the pixels that are not masked."""
         mask = self.instrument.mask
-        return torch.ones_like(self.counts, dtype=torch.bool) if mask is None else ~mask.to(self.device)
+        return (
+            torch.ones_like(self.counts, dtype=torch.bool)
+            if mask is None
+            else (~mask).to(self.device).expand_as(self.counts)
+        )
 
     @cached_property
     def model(self) -> PhotonModel:
         """How these photons came about. The gate must be known."""
-        return PhotonModel(self.instrument, self.shape, self.device, (self.blinding or self.tally).before)
+        return PhotonModel(self.instrument, tuple(self.counts.shape), self.device, (self.blinding or self.tally).before)
 
     @property
     def span(self) -> int:
@@ -302,7 +308,7 @@ class Capture:
     @property
     def background(self) -> Tensor:
         """(H, W) mean background photons within the gate."""
-        return self.instrument.background_map(self.shape, self.device)
+        return self.instrument.background_map(self.counts.shape, self.device)
 
     def _repr_html_(self) -> str:
         from unmix_torch.report._notebook import capture_html

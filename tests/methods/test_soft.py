@@ -8,7 +8,7 @@ from unmix_torch.photons.echoes import contrast
 import unmix_torch as ut
 from unmix_torch.learning.held_out import split_photons
 from unmix_torch.learning.tuning import tune
-from unmix_torch.methods.soft._posterior import _log_likelihood
+from unmix_torch.methods.soft._inference import log_likelihood
 from unmix_torch.optim.filters import box_sum
 from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.simulation import load_scene
@@ -41,7 +41,7 @@ def test_the_likelihood_equals_the_plain_sum_over_photons(device, signal):
     capture = simulate(two_steps(), signal).to(device)
     found = nominate(capture, 32)
     contrasts = contrast(capture, torch.full(SHAPE, signal, device=device))
-    total = _log_likelihood(capture, found, torch.full(SHAPE, signal, device=device)) + signal
+    total = log_likelihood(capture, found, torch.full(SHAPE, signal, device=device), slice(0, 4)) + signal
     rows, cols, ticks = capture.events()
     for row, col in [(0, 0), (19, 31), (55, 74)]:
         offsets = ticks[(rows == row) & (cols == col), None] - found.times[row // TILE, col // TILE]

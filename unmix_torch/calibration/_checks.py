@@ -1,5 +1,7 @@
 """What the photons say against the model, whatever the method."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,8 +27,9 @@ def check_count_rate(capture: Capture) -> bool:
         most = model.detector.most_photons(model.pulses, model.timing)
         worst = int((capture.counts - most).argmax())
         if (photons := int(capture.counts.flatten()[worst])) > (allowed := float(most.flatten()[worst])):
+            where = divmod(worst % math.prod(capture.shape), capture.shape[1])
             raise InputError(
-                f"Pixel {divmod(worst, capture.shape[1])} holds {photons:,} photons, and a {model.detector.name} "
+                f"Pixel {where} holds {photons:,} photons, and a {model.detector.name} "
                 f"detector records at most {allowed:,.0f} there. Check instrument.pulses (the laser pulses a pixel) "
                 "and instrument.detector, or leave hot pixels out with instrument.mask."
             )
@@ -52,10 +55,10 @@ def check_flatness(uneven: float) -> None:
 def check_scatter(capture: Capture) -> bool:
     """Warn if neighbouring pixels' counts differ less than Poisson's law allows. True if it warned."""
     counts, live = capture.counts.float(), capture.live
-    pairs = live[:, 1:] & live[:, :-1] & (counts[:, 1:] + counts[:, :-1] >= 40)
+    pairs = live[..., 1:] & live[..., :-1] & (counts[..., 1:] + counts[..., :-1] >= 40)
     if capture.model.detector is not None or pairs.sum() < max(300, int(live.sum()) / 2):
         return False
-    squares = (counts.diff().square() / (counts[:, 1:] + counts[:, :-1]))[pairs].numpy()
+    squares = (counts.diff().square() / (counts[..., 1:] + counts[..., :-1])).numpy()[pairs.numpy()]
     # Trimmed, as edges and texture only add. The lower three quarters of chi-square(1) have the mean 0.368.
     scatter = np.sort(squares)[: len(squares) * 3 // 4].mean() / 0.368
     if scatter >= LEAST_SCATTER:
@@ -77,7 +80,7 @@ def check_skew(capture: Capture) -> None:
         return
     entry, tick = tally.sample(SKEW_SAMPLE)
     pixel = torch.searchsorted(tally.starts, entry, right=True) - 1
-    inner = (pixel // width < height - 4) & (pixel % width < width - 4)
+    inner = (pixel // width % height < height - 4) & (pixel % width < width - 4)
     pixel, tick = pixel[inner], tick[inner]
     anywhere = pixel[torch.randperm(len(pixel), generator=torch.Generator().manual_seed(0), device="cpu")]
 

@@ -1,11 +1,15 @@
 """Compares the photons with what a fitted model expects, over the image and over time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from unmix_torch._workers import map_batches
 from unmix_torch.calibration._checks import DETECTOR_CURE, check_count_rate, check_scatter, check_skew
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
@@ -26,15 +30,21 @@ MOST_DEPLETION = 0.25  # of the background after a return
 def check_fit(capture: Capture, result: Result) -> Result:
     """The result with its `misfit` and `residual`. Where the model fails, this warns of the likely cause."""
     depth, signal = result.surfaces()
-    time, signal = capture.time_at(depth), signal * capture.live
-    strongest = capture.time_at(result.depth)
-    misfit = _misfit(capture, strongest, time, signal)
+    fitted = capture.time_at(result.depth), capture.time_at(depth), signal * capture.live
+    jobs: list[Callable[[], Any]] = [
+        partial(_misfit, capture, *fitted),
+        partial(_check_sample, capture, *fitted, result.valid),
+    ]
+    misfit, residual = map_batches(lambda job: job(), jobs, capture.device)
+    return replace(result, misfit=misfit * capture.live, residual=residual)
 
-    pixels = capture.random_pixels(min(SAMPLE_PHOTONS, SAMPLE_PIXELS * math.ceil(capture.photons / misfit.numel())))
+
+def _check_sample(capture: Capture, *images: Tensor) -> dict[str, dict[str, list[float]]]:
+    """Warn of what some of the pixels show, and give their `Result.residual`."""
+    counts = capture.counts
+    pixels = capture.random_pixels(min(SAMPLE_PHOTONS, SAMPLE_PIXELS * math.ceil(capture.photons / counts.numel())))
     sample = capture.of_pixels(pixels)
-    time, signal, strongest, valid = (
-        image.flatten(-2)[..., pixels] for image in (time, signal, strongest, result.valid)
-    )
+    strongest, time, signal, valid = (image.flatten(-counts.ndim)[..., pixels] for image in images)
     width = math.ceil(capture.span / GATE_BINS)  # whole ticks, or the bins make a comb
     gate = torch.arange(0, capture.span + width, width, dtype=torch.int32, device="cpu").clamp(max=capture.span)
     over_gate = _between(sample, gate[:, None, None].expand(-1, *sample.shape), time, signal).sum((2, 3))
@@ -44,16 +54,15 @@ def check_fit(capture: Capture, result: Result) -> Result:
     )
 
     is_saturated = check_count_rate(capture) or check_scatter(capture) or _check_depletion(capture, about_return)
-    if not is_saturated and len(depth) == 1:  # among layers, what trails a return may be the next one
+    if not is_saturated and len(time) == 1:  # among layers, what trails a return may be the next one
         _check_tail(about_return)
     _check_unexplained(over_gate)
     check_skew(capture)
     tick = capture.instrument.bin_width
-    residual = {
+    return {
         "gate": _curves((gate + capture.origin) * tick, over_gate),
         "return": _curves(offsets * tick, about_return),
     }
-    return replace(result, misfit=misfit * capture.live, residual=residual)
 
 
 def _edges(capture: Capture, time: Tensor, offsets: Tensor) -> Tensor:
@@ -63,7 +72,10 @@ def _edges(capture: Capture, time: Tensor, offsets: Tensor) -> Tensor:
 
 def _misfit(capture: Capture, strongest: Tensor, time: Tensor, signal: Tensor) -> Tensor:
     """(H, W) the reduced deviance of three counts: of the two halves of the return's core, and of all the rest."""
-    model, zones = capture.model, torch.tensor(ZONES, device="cpu")[:, None, None] * capture.pulse.sigma
+    model, zones = (
+        capture.model,
+        torch.tensor(ZONES, device="cpu").view(-1, *[1] * strongest.ndim) * capture.pulse.sigma,
+    )
     seen, expected, _ = _between(capture, _edges(capture, strongest, zones), time, signal)
     everything = model.background_before(torch.full_like(capture.counts[None], capture.span))[0] * capture.live
     everything = everything + (signal * model.detectable(model.pixels, time)).sum(0)

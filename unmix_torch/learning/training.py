@@ -21,7 +21,14 @@ from unmix_torch.errors import InputError, check_number
 from unmix_torch.io.atomic import check_writable
 from unmix_torch.learning.data import EXAMPLE_CHANNELS, PhotonData, Pool
 from unmix_torch.learning.module import RefinerModule
-from unmix_torch.methods.learned.network import FORMAT, SHIPPED_WEIGHTS, load_weights, save_weights
+from unmix_torch.methods.learned.network import (
+    FORMAT,
+    READABLE_VERSIONS,
+    SHIPPED_WEIGHTS,
+    from_version_1,
+    load_weights,
+    save_weights,
+)
 from unmix_torch.physics.instrument import Instrument
 from unmix_torch.simulation.scenes import scene_folders
 
@@ -177,9 +184,26 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"resume: cannot read {path} ({error.strerror}); {cure}.") from error
     except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, ValueError) as error:
         raise InputError(f"resume: {path} is damaged, or holds more than tensors; {cure}.") from error
-    if not isinstance(checkpoint, dict) or any(checkpoint.get(key) != value for key, value in FORMAT.items()):
+    if (
+        not isinstance(checkpoint, dict)
+        or checkpoint.get("format") != FORMAT["format"]
+        or checkpoint.get("format_version") not in READABLE_VERSIONS
+    ):
         raise InputError(f"resume: {path} is from another program or format version; {cure}.")
-    return checkpoint
+    return _from_version_1(checkpoint) if checkpoint["format_version"] == "1" else checkpoint
+
+
+def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Grow the weights, and the optimizer's momenta with them."""
+    weights = checkpoint["state_dict"]
+    for index, (key, weight) in enumerate(weights.items()):
+        name = key.removeprefix("network.")
+        weights[key] = from_version_1(name, weight)
+        for optimizer in checkpoint["optimizer_states"]:
+            state = optimizer["state"][index]
+            momentum = from_version_1(name, state["momentum"].view(weight.shape), no_vote=0)
+            state["momentum"] = momentum.reshape(len(momentum), -1)
+    return checkpoint | FORMAT
 
 
 class TensorsOnly(TorchCheckpointIO):

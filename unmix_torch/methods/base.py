@@ -2,6 +2,7 @@
 
 import inspect
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from unmix_torch import stages
+from unmix_torch._workers import threads_by_batch
 from unmix_torch.calibration import calibrate
 from unmix_torch.calibration._fit import check_fit
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number, noting_warnings, warn
 from unmix_torch.result import Result
+
+NO_SIGNAL = "No signal was found above the background: no pixel is valid."
 
 
 class Method(nn.Module):
@@ -24,10 +28,14 @@ class Method(nn.Module):
     Attributes:
         fit_parameters: the arguments that `gather` does not read. Sweeps and tuning over them gather once.
         sees_labels: whether it is an oracle. No other method is given `is_signal`, and none is given the truth.
+        threads_by_batch: whether it shares its work among the cores itself, in place of torch's threads.
+        takes_stacks: whether it also reconstructs many frames as one capture, whose images have a first axis.
     """
 
     fit_parameters: tuple[str, ...] = ()
     sees_labels = False
+    threads_by_batch = False
+    takes_stacks = False
 
     def gather(self, capture: Capture) -> Any:
         """The costly half: decide which photons of a calibrated capture belong to which surface."""
@@ -44,7 +52,12 @@ class Method(nn.Module):
         return self.fit(capture, self.gather(capture))
 
     def forward(self, capture: Capture) -> Result:
-        return self.estimate(as_seen_by(self, capture))
+        with _threads_for(self):
+            return self.estimate(as_seen_by(self, capture))
+
+
+def _threads_for(method: nn.Module) -> AbstractContextManager[None]:
+    return threads_by_batch() if getattr(method, "threads_by_batch", False) else nullcontext()
 
 
 def as_seen_by(method: nn.Module, capture: Capture) -> Capture:
@@ -104,7 +117,7 @@ def describe(part: nn.Module) -> dict[str, Any]:
 def gather(capture: Capture, method: Method, *, device: str | torch.device = "auto") -> Any:
     """The `evidence` for `reconstruct`. It serves any method that differs from this one in `fit_parameters` alone."""
     target = choose_device(device)
-    with torch.no_grad():
+    with torch.no_grad(), _threads_for(method):
         return method.to(target).gather(as_seen_by(method, capture).to(target))
 
 
@@ -124,7 +137,7 @@ def reconstruct(
         method = Unmixing()
     target = choose_device(device)
     started = time.perf_counter()
-    with noting_warnings() as messages, torch.no_grad():
+    with noting_warnings() as messages, torch.no_grad(), _threads_for(method):
         stages.begin("calibration", 0.0)
         capture = as_seen_by(method, capture)
         runner: Any = method.to(target)
@@ -134,7 +147,7 @@ def reconstruct(
         result = check_fit(there if target.type == "cpu" else capture.to("cpu"), result)
         stages.begin("done", 1.0)
         if not result.valid.any():
-            warn("No signal was found above the background: no pixel is valid.")
+            warn(NO_SIGNAL)
     return replace(
         result,
         instrument=capture.instrument.summary(),

@@ -27,6 +27,11 @@ def choose_penalty(name: str, value: str | nn.Module) -> nn.Module:
     return value
 
 
+def are_plain(*penalties: nn.Module) -> bool:
+    """Whether all are total variation as it comes, and none a network or another module of the user's."""
+    return all(type(penalty) is TotalVariation and penalty.weights is None for penalty in penalties)
+
+
 def guided(penalty: nn.Module, guide: Tensor) -> nn.Module:
     """Show the (H, W) reflectivity `guide` to a penalty that asks for it."""
     return penalty.guided(guide) if hasattr(penalty, "guided") else penalty  # type: ignore[operator]

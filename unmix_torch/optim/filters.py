@@ -16,9 +16,19 @@ def box_sum(image: Tensor, radius: int) -> Tensor:
 
 
 def box_mean(image: Tensor, radius: int) -> Tensor:
-    """The mean over the same squares, of an (H, W) image."""
-    rows, cols = (box_sum(image.new_ones(1, size), radius) for size in image.shape)
+    """The mean over the same squares, of an (..., H, W) image."""
+    rows, cols = (box_sum(image.new_ones(1, size), radius) for size in image.shape[-2:])
     return box_sum(image, radius) / (rows.T * cols)
+
+
+def image_sum(image: Tensor) -> Tensor:
+    """The sum of an (H, W) image; of a stack of images, each one's, as (..., 1, 1)."""
+    return image.sum((-2, -1), keepdim=image.ndim > 2)
+
+
+def image_mean(image: Tensor) -> Tensor:
+    """The mean, likewise."""
+    return image.mean((-2, -1), keepdim=image.ndim > 2)
 
 
 def fill_from_nearest(image: Tensor, known: Tensor) -> Tensor:

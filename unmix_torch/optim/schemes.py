@@ -6,10 +6,14 @@ fixed points are the minimisers.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
+from unmix_torch._ragged import chunk_budget
+from unmix_torch._workers import even_slices, map_batches, with_margin
+from unmix_torch.optim.filters import image_mean
 from unmix_torch.optim.penalties import TotalVariation
 
 State = tuple[Tensor, ...]
@@ -33,59 +37,104 @@ class Model:
 
         def minimise(centre: Tensor, force: Tensor) -> Tensor:
             image = torch.addcmul(offset, keep, centre).addcmul_(compliance, force)
-            return image if self.lower is None and self.upper is None else image.clamp(self.lower, self.upper)
+            return image if self.lower is None and self.upper is None else image.clamp_(self.lower, self.upper)
 
         return minimise
 
-    @property
+    @cached_property
     def precision(self) -> Tensor:
         """A typical curvature: one over the square of the image's natural unit."""
-        return self.curvature.sqrt().mean().square().clamp(min=1e-12)
+        return image_mean(self.curvature.sqrt()).square().clamp(min=1e-12)
+
+    def of_rows(self, rows: slice) -> "Model":
+        parts = (self.anchor, self.gradient, self.curvature)
+        lower, upper = (None if bound is None else bound[..., rows, :] for bound in (self.lower, self.upper))
+        return Model(*(part[..., rows, :] for part in parts), lower=lower, upper=upper)  # type: ignore[misc]
 
 
-class PrimalDual:
-    """For total variation: Chambolle and Pock's iteration, with a step for each pixel."""
+class Scheme:
+    """A subclass writes `start` and `stepper`."""
 
     steps_a_round, rounds = 12, 40
+
+    def start(self, model: Model) -> State:
+        raise NotImplementedError
+
+    def stepper(self, model: Model, round_: int) -> Step:
+        raise NotImplementedError
+
+    def advance(self, model: Model, round_: int, state: State) -> State:
+        """The state after a round."""
+        return self._repeat(self.stepper(model, round_), state)
+
+    def _repeat(self, step: Step, state: State) -> State:
+        for _ in range(self.steps_a_round):
+            state = step(state)
+        return state
+
+
+class PrimalDual(Scheme):
+    """For total variation: Chambolle and Pock's iteration, with a step for each pixel."""
 
     def __init__(self, penalty: TotalVariation, beta: Tensor) -> None:
         self.penalty, self.beta = penalty, beta
 
     def start(self, model: Model) -> State:
         noise = model.precision.rsqrt()
-        self.distance = (noise * torch.maximum(noise, model.anchor.std(correction=0))).sqrt()  # a pixel may travel
+        spread = image_mean((model.anchor - image_mean(model.anchor)).square()).sqrt()
+        self.distance = (noise * torch.maximum(noise, spread)).sqrt()  # that a pixel may travel
         return model.anchor, torch.zeros_like(model.anchor), torch.zeros_like(model.anchor)
 
-    def stepper(self, model: Model, round_: int) -> Step:
-        width, weights = model.anchor.shape[1], self.penalty.weights
+    def advance(self, model: Model, round_: int, state: State) -> State:
+        """In bands that fit the cache. A step reaches one row further, so with their margins the outcome is exact."""
+        margin, (height, width) = self.steps_a_round + 2, model.anchor.shape[-2:]
+        bands = even_slices(height, max(chunk_budget(model.anchor.device) // (8 * width), 16 * margin))
+
+        def advance_band(band: slice) -> State:
+            rows, inner = with_margin(band, margin)
+            advanced = self._repeat(self.stepper(model, round_, rows), tuple(part[..., rows, :] for part in state))
+            return tuple(part[..., inner, :] for part in advanced)
+
+        advanced = map_batches(advance_band, bands, model.anchor.device)
+        return advanced[0] if len(bands) == 1 else tuple(torch.cat(parts, -2) for parts in zip(*advanced, strict=True))
+
+    def stepper(self, model: Model, round_: int, rows: slice = slice(None)) -> Step:
+        def within(image: Tensor) -> Tensor:
+            return image if image.ndim < 2 or image.shape[-2] == 1 else image[..., rows, :]
+
+        model, beta, weights = model.of_rows(rows), within(self.beta), self.penalty.weights
         # Long primal steps first, to travel; long dual steps later, to flatten.
-        stiffness = model.curvature * (2 + 2 * round_) + (self.beta.detach() + 1e-6) / self.distance * (1 + round_**1.5)
+        stiffness = model.curvature * (2 + 2 * round_) + (beta.detach() + 1e-6) / self.distance * (1 + round_**1.5)
         primal_step = 1 / stiffness
-        dual_step = 0.25 / (primal_step + torch.maximum(primal_step.roll(-width), primal_step.roll(-1)))
-        step_down, step_right = dual_step.clone(), dual_step.clone()
-        step_down[-1], step_right[:, -1] = 0, 0  # so the flat rolls below never wrap
-        radius = (self.beta if weights is None else self.beta * weights) + 1e-12
-        smooth = isinstance(self.penalty.smoothing, Tensor) or self.penalty.smoothing > 0
-        shrink = (radius / (radius + dual_step * self.penalty.smoothing)).expand(2, -1, -1)
+        dual_step = 0.25 / (primal_step + torch.maximum(primal_step.roll(-1, -2), primal_step.roll(-1, -1)))
+        step_down, step_right = dual_step[..., :-1, :], dual_step[..., :-1]
+        radius, smoothing = (beta if weights is None else beta * within(weights)) + 1e-12, self.penalty.smoothing
+        shrink = None
+        if isinstance(smoothing, Tensor) or smoothing > 0:
+            smoothing = within(smoothing) if isinstance(smoothing, Tensor) else smoothing
+            shrink = (radius / (radius + dual_step * smoothing)).expand(2, *dual_step.shape)
         minimise, negative, inverse_square = model.minimiser(stiffness), -radius, radius**-2
 
         def step(state: State) -> State:
             image, down, right = state
-            new = minimise(image, (down + right).sub_(down.roll(width)).sub_(right.roll(1)))
-            ahead = torch.lerp(image, new, 2.0)
-            down = torch.addcmul(down, step_down, ahead.roll(-width).sub_(ahead))
-            right = torch.addcmul(right, step_right, ahead.roll(-1).sub_(ahead))
-            if smooth:
-                down, right = down * shrink[0], right * shrink[1]
-            if radius.ndim == 3:
-                return new, down.clamp(negative[0], radius[0]), right.clamp(negative[1], radius[1])
-            scale = ((down * down).addcmul_(right, right) * inverse_square).clamp(min=1).rsqrt()
+            force = down + right
+            force[..., 1:, :].sub_(down[..., :-1, :])
+            force[..., 1:].sub_(right[..., :-1])
+            new = minimise(image, force)
+            ahead, down, right = torch.lerp(image, new, 2.0), down.clone(), right.clone()
+            down[..., :-1, :].addcmul_(step_down, ahead.diff(dim=-2))
+            right[..., :-1].addcmul_(step_right, ahead.diff(dim=-1))
+            if shrink is not None:
+                down, right = down.mul_(shrink[0]), right.mul_(shrink[1])
+            if radius.ndim > image.ndim:
+                return new, down.clamp_(negative[0], radius[0]), right.clamp_(negative[1], radius[1])
+            scale = (down * down).addcmul_(right, right).mul_(inverse_square).clamp_(min=1).rsqrt_()
             return new, down * scale, right * scale
 
         return step
 
 
-class Splitting:
+class Splitting(Scheme):
     """For a penalty with `prox`, or a denoiser: the alternating direction method of multipliers."""
 
     steps_a_round, rounds = 2, 25
@@ -110,10 +159,9 @@ class Splitting:
         return step
 
 
-class Accelerated:
+class Accelerated(Scheme):
     """For any other module: Nesterov's projected gradient, with the penalty's gradient from autograd."""
 
-    steps_a_round, rounds = 12, 40
     momentum = 0.9
 
     def __init__(self, penalty: nn.Module, beta: Tensor) -> None:
@@ -157,7 +205,7 @@ def gradient_of(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
         return torch.autograd.grad(function(point).sum(), point, create_graph=differentiable)[0]
 
 
-def scheme_for(penalty: nn.Module, beta: Tensor) -> PrimalDual | Splitting | Accelerated:
+def scheme_for(penalty: nn.Module, beta: Tensor) -> Scheme:
     """The fastest scheme that the penalty allows."""
     if isinstance(penalty, TotalVariation) and type(penalty).forward is TotalVariation.forward:
         return PrimalDual(penalty, beta)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unmix_torch.errors import warn
+from unmix_torch.optim.filters import image_mean
 from unmix_torch.optim.schemes import Model, State, Step, gradient_of, scheme_for
 
 Loss = Callable[[Tensor], Tensor]
@@ -37,7 +38,8 @@ def minimise(
 
     Args:
         loss: convex, and a sum of terms that each depend on one pixel.
-        start: (H, W), best strictly within the bounds.
+        start: (H, W), best strictly within the bounds. Under `TotalVariation` it may be a stack (frames, H, W), of
+            which each is solved as if alone.
         tolerance: stop when a round moves the image by less than this, in standard errors of a pixel (RMS).
         rounds: the most rounds. By default what suits the penalty; an `UnmixWarning` says if those fall far short.
         history: a list that gains each round's move, in the unit of `tolerance`.
@@ -46,16 +48,18 @@ def minimise(
     with torch.no_grad():
         model = _model(loss, start.detach().clamp(lower, upper), lower, upper)
         state = scheme.start(model)
+        settled = None
         for round_ in range(rounds or scheme.rounds):
-            step = scheme.stepper(model, round_)
-            for _ in range(scheme.steps_a_round):
-                state = step(state)
-            moved = (state[0] - model.anchor).square().mean() * model.precision
-            model = _model(loss, state[0], lower, upper, model)
+            state = scheme.advance(model, round_, state)
+            if settled is not None and start.ndim > 2:
+                state = (model.anchor.where(settled, state[0]), *state[1:])
+            moves = image_mean((state[0] - model.anchor).square()) * model.precision
+            moved, settled = moves.amax(), moves < tolerance**2 if round_ else None
             if history is not None:
                 history.append(float(moved.sqrt()))
             if round_ and moved < tolerance**2:  # the only wait for the device
                 break
+            model = _model(loss, state[0], lower, upper, model)
         else:
             if rounds is None and moved > (UNSETTLED * tolerance) ** 2:
                 warn(
@@ -64,6 +68,8 @@ def minimise(
                 )
     if not torch.is_grad_enabled():
         return state[0]
+    with torch.no_grad():
+        model = model if model.anchor.data_ptr() == state[0].data_ptr() else _model(loss, state[0], lower, upper, model)
     step = scheme.stepper(replace(model, gradient=gradient_of(loss, state[0])), ADJOINT_ROUND)
     return _FixedPoint.apply(step, state, max(round_ + 1, 15) * scheme.steps_a_round, *step(state))
 

@@ -1,7 +1,7 @@
 """Weighs the photons about supposed returns: the likelihood of each, its gradient, and its maximum."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import chunk_budget, merge_runs, pick, ragged_range
+from unmix_torch._ragged import chunk_budget, merge_runs, pick
+from unmix_torch._workers import even_slices, map_batches
 from unmix_torch.capture import Capture
 from unmix_torch.physics import PhotonModel
 
@@ -129,44 +130,58 @@ def weigh_returns(
         time: (n,) ticks, or (k, n) of which each return may take any.
         more: (..., n) further values of the returns.
         slack: pulse widths by which `work` may move a time.
-        merge: ticks within which a bright pixel's photons count as simultaneous.
+        merge: ticks within which a pixel's photons count as simultaneous.
     """
+
+    def weigh_run(run: slice) -> list[Tensor]:
+        times, others = time[..., run], [values[..., run] for values in more]
+        batches = _gathered(capture, pixel[run], torch.atleast_2d(times.detach()), slack, merge)
+        return [work(returns, *(values[..., rows] for values in (times, *others))) for rows, returns in batches]
+
+    runs = even_slices(len(pixel), chunk_budget(capture.device) // 24)
+    return torch.cat([outcome for run in map_batches(weigh_run, runs, capture.device) for outcome in run], -1)
+
+
+def _gathered(
+    capture: Capture, pixel: Tensor, times: Tensor, slack: float, merge: int
+) -> Iterator[tuple[slice, Returns]]:
+    """Runs of the (n,) pixels, with the photons near any of their (k, n) times."""
     model, tally = capture.model, capture.tally
     early, late = (end + side * slack * model.pulse.sigma for end, side in zip(model.pulse.reach, (-1, 1), strict=True))
-    times = torch.atleast_2d(time.detach())
     start, stop = (times.amin(0) + early).floor().int(), (times.amax(0) + late).ceil().int() + 1
     start, stop = model.axis.within_a_period(start, stop)
     laps, edges = model.axis.laps(torch.stack([start, stop]))
     own, length = pick(tally.starts, pixel), pick(tally.lengths, pixel)
     first, last = tally.search(pixel, edges) - own + laps * length
-    sizes = last - first
+    sizes, wraps = last - first, bool(laps.any())
     budget = max(chunk_budget(capture.device) // (2 * len(times)), 1)
     load = (sizes + 1).cumsum(0)
     marks = torch.arange(1, math.ceil(int(load[-1:].sum()) / budget) + 1, device=capture.device) * budget
-    outcomes = []
     for low, high in pairwise([0, *(torch.searchsorted(load, marks, right=True).unique().tolist() or [0])]):
         rows = slice(low, high)
         owner = torch.repeat_interleave(sizes[rows])
-        index, photons = ragged_range(first[rows], sizes[rows], len(owner)), pick(length[rows], owner)
-        lap = torch.div(index, photons, rounding_mode="floor")
-        entry = pick(own[rows], owner) + index - lap * photons
-        tick, count = pick(tally.ticks, entry) + lap * capture.span, tally.weights(entry)
-        if len(tick) * merge > (high - low) * (late - early) and (tally.repeats is None or merge > 1):
+        shift = own[rows] + first[rows] + sizes[rows] - sizes[rows].cumsum(0)
+        entry = pick(shift, owner) + torch.arange(len(owner), device=capture.device)
+        later: Tensor | int = 0
+        if wraps:
+            photons = pick(length[rows], owner)
+            lap = torch.div(entry - pick(own[rows], owner), photons, rounding_mode="floor")
+            entry, later = entry - lap * photons, lap * capture.span
+        tick, count = pick(tally.ticks, entry) + later, tally.weights(entry)
+        # Joining photons of one tick changes nothing, so that is done wherever it pays.
+        if merge > 1 or (tally.repeats is None and len(tick) > (high - low) * (late - early)):
             owner, tick, count = merge_runs(owner, tick, count, merge)
         rate = model.background.rate(pick(pixel[rows], owner), tick)
-        returns = Returns(model, pixel[rows], owner, tick.float(), count, rate)
-        outcomes.append(work(returns, *(values[..., rows] for values in (time, *more))))
-    return torch.cat(outcomes, -1)
+        yield rows, Returns(model, pixel[rows], owner, tick.float(), count, rate)
 
 
 def weigh_image(
     work: Callable[..., Tensor], capture: Capture, time: Tensor, *more: Tensor, slack: float = 0, merge: int = 1
 ) -> Tensor:
     """`weigh_returns` with a return in every pixel: (..., H, W) in and out."""
-    flat = (image.flatten(-2) for image in (time, *more))
-    return weigh_returns(work, capture, capture.model.pixels.flatten(), *flat, slack=slack, merge=merge).unflatten(
-        -1, capture.shape
-    )
+    pixels = capture.model.pixels
+    flat = (image.flatten(-pixels.ndim) for image in (time, *more))
+    return weigh_returns(work, capture, pixels.flatten(), *flat, slack=slack, merge=merge).unflatten(-1, pixels.shape)
 
 
 def surprise(count: Tensor, expected: Tensor) -> Tensor:

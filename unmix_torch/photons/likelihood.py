@@ -32,7 +32,7 @@ def nearby_photons(capture: Capture, times: Tensor) -> Iterator[tuple[Tensor, Te
         return time
 
     weigh_image(collect, capture, times)
-    yield from batches
+    yield from sorted(batches, key=lambda batch: batch[0][:1].tolist())
 
 
 def log_likelihood_ratio(capture: Capture, times: Tensor, signals: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from unmix_torch._ragged import pick
+from unmix_torch._workers import map_batches
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.photons.windowing import Clusters, Windower
-from unmix_torch.photons.workers import map_batches
 
 
 class Search(NamedTuple):

@@ -109,7 +109,7 @@ class Instrument:
             raise InputError("instrument.pulse_sigma is unknown; give it, or calibrate the capture.")
         return self.pulse.in_ticks(self.bin_width)
 
-    def background_map(self, shape: tuple[int, int], device: torch.device) -> Tensor:
+    def background_map(self, shape: tuple[int, ...], device: torch.device) -> Tensor:
         """`background` as an image."""
         if self.background is None:
             raise InputError("instrument.background is unknown; give it, or calibrate the capture.")
@@ -120,7 +120,7 @@ class Instrument:
         """The fields that are maps."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor) and value.ndim}
 
-    def check_maps(self, shape: tuple[int, int]) -> None:
+    def check_maps(self, shape: tuple[int, ...]) -> None:
         """Refuse maps that are not of an image's `shape`."""
         for name, image in self.maps.items():
             if image.shape != shape:

@@ -49,18 +49,18 @@ class PhotonModel:
 
     Args:
         instrument: with a gate. The pulse and the background are needed only by what uses them.
-        shape: of the image.
+        shape: of the image. With a first axis for frames, all images here have it too.
         before: gives the photons that each pixel recorded before a whole tick, from which `ready` follows.
     """
 
     def __init__(
         self,
         instrument: Instrument,
-        shape: tuple[int, int],
+        shape: tuple[int, ...],
         device: torch.device | str = "cpu",
         before: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
-        instrument.check_maps(shape)
+        instrument.check_maps(shape[-2:])
         self.instrument, self.shape, self.device, self._before = instrument, shape, torch.device(device), before
         self.axis, self.detector = instrument.axis, choose_detector(instrument.detector)
         profiles = {key: getattr(instrument, key) for key in ("tick_widths", "background_shape")}
@@ -140,7 +140,7 @@ class PhotonModel:
         """(H, W, knots) `ready` at even steps from the first tick to the last; one knot where it is always 1."""
         if self.detector is None:
             return torch.ones(*self.shape, 1, device=self.device)
-        count = min(max(MOST_READINESS // math.prod(self.shape), 32), 512, self.axis.span + 1)
+        count = min(max(MOST_READINESS // math.prod(self.shape[-2:]), 32), 512, self.axis.span + 1)
         knots = torch.linspace(0, self.axis.span - 1, count, device=self.device)
         batches = self.pixels.view(-1, 1).split(chunk_budget(self.device) // count)
         return torch.cat([torch.as_tensor(self.ready(batch, knots), device=self.device) for batch in batches]).view(
@@ -150,7 +150,7 @@ class PhotonModel:
     @cached_property
     def ambient(self) -> Tensor:
         """(H, W, parts, knots) the background's maps times `readiness`. Sums of it go to `pooled_background`."""
-        return self.background.maps.permute(1, 2, 0)[..., None] * self.readiness[:, :, None]
+        return self.background.maps.movedim(0, -1)[..., None] * self.readiness[..., None, :]
 
     def at_knots(self, values: Tensor, tick: Tensor) -> Tensor:
         """(..., knots) `values` on the knots of `readiness`, at (..., n) or (n,) ticks."""
@@ -189,8 +189,8 @@ class PhotonModel:
             return self.background.between(self.pixels, edge.new_zeros(()), edge)
         knots = torch.linspace(0, self.axis.span, self.readiness.shape[-1], device=self.device)
         total = self.pooled_background(self.ambient, knots[:-1], knots[1:]).cumsum(-1)
-        position = edge.permute(1, 2, 0) * ((self.axis.span - 1) / self.axis.span)
-        return self.at_knots(torch.nn.functional.pad(total, (1, 0)), position).permute(2, 0, 1)
+        position = edge.movedim(0, -1) * ((self.axis.span - 1) / self.axis.span)
+        return self.at_knots(torch.nn.functional.pad(total, (1, 0)), position).movedim(-1, 0)
 
     def signal_before(self, pixel: Tensor, edge: Tensor, time: Tensor, signal: Tensor) -> Tensor:
         """The mean count of a return in the ticks before (k, ...) `edge`s, from 0 to the gate's end."""

@@ -82,5 +82,6 @@ def unwrap(time: Tensor, span: int, sectors: int = 64) -> Tensor:
 
 def _crowd(times: Tensor, span: int, sectors: int) -> Tensor:
     """(sectors,) how many times lie in the two sectors about the start of each."""
-    counts = torch.bincount((times * (sectors / span)).floor().long() % sectors, minlength=sectors)
+    sector = (times * (sectors / span)).floor_()
+    counts = torch.bincount(sector.sub_((sector / sectors).floor_(), alpha=sectors).int(), minlength=sectors)
     return counts + counts.roll(1)

@@ -22,6 +22,7 @@ class Learned(Method):
     """
 
     fit_parameters = ("weights", "estimate")
+    threads_by_batch = takes_stacks = True
 
     def __init__(self, *, weights: str | None = None, estimate: str = "mean") -> None:
         super().__init__()
@@ -38,8 +39,10 @@ class Learned(Method):
     def fit(self, capture: Capture, evidence: Evidence) -> Result:
         first = self.soft.fit(capture, evidence)
         stages.begin("network", 0.95)
-        inputs = Inputs(*(images[None] for images in network_inputs(capture, first, evidence.surfaces[0].rivals)))
-        shift, signal, spread = (image[0, 0] for image in self.network.in_tiles(inputs, mode=self.estimate_ == "mode"))
+        inputs = network_inputs(capture, first, evidence.surfaces[0].rivals)
+        inputs = Inputs(*(images.view(len(images), -1, *capture.shape).transpose(0, 1) for images in inputs))
+        outputs = self.network.in_tiles(inputs, mode=self.estimate_ == "mode")
+        shift, signal, spread = (images.view_as(first.depth) for images in outputs)
         sigma = capture.pulse.sigma
         time = into_gate(capture, capture.time_at(first.depth) + shift * sigma)
         return make_result(capture, time, signal / recorded_share(capture, first), first.valid, spread * sigma)

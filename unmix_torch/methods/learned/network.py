@@ -1,6 +1,7 @@
 """A small U-Net that refines a first result, and the file that holds its weights."""
 
 import itertools
+import math
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from unmix_torch._workers import even_slices, map_batches, with_margin
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import atomic_path
 from unmix_torch.methods.learned.features import CANDIDATES, FEATURES, Inputs
@@ -91,15 +93,23 @@ class Refiner(nn.Module):
             spread=inputs.spread * widening.clamp(-8, 8).exp(),
         )
 
-    def in_tiles(self, inputs: Inputs, side: int = 768, mode: bool = False) -> Outputs:
-        """The same as a call, in the memory of one tile, whose `side` is a multiple of `STRIDE`."""
+    def in_tiles(self, inputs: Inputs, side: int = 384, mode: bool = False) -> Outputs:
+        """The same as a call, in the memory of a few tiles, whose `side` is a multiple of `STRIDE`."""
         batch, _, height, width = inputs.spread.shape
         whole = inputs.spread.new_empty(len(Outputs._fields), batch, 1, height, width)
-        for row, col in itertools.product(range(0, height, side), range(0, width, side)):
-            top, left = max(row - MARGIN, 0), max(col - MARGIN, 0)
-            tile = Inputs(*(images[..., top : row + side + MARGIN, left : col + side + MARGIN] for images in inputs))
-            refined = torch.stack(self(tile, mode))[..., row - top :, col - left :]
-            whole[..., row : row + side, col : col + side] = refined[..., :side, :side]
+
+        def runs(size: int) -> list[slice]:
+            steps = even_slices(math.ceil(size / STRIDE), side // STRIDE)
+            return [slice(run.start * STRIDE, run.stop * STRIDE) for run in steps]
+
+        def refine(tile: tuple[slice, slice]) -> Tensor:
+            (rows, inner_rows), (cols, inner_cols) = (with_margin(run, MARGIN) for run in tile)
+            outputs = self(Inputs(*(images[..., rows, cols] for images in inputs)), mode)
+            return torch.stack(outputs)[..., inner_rows, inner_cols]
+
+        tiles = list(itertools.product(runs(height), runs(width)))
+        for (rows, cols), refined in zip(tiles, map_batches(refine, tiles, whole.device), strict=True):
+            whole[..., rows, cols] = refined
         return Outputs(*whole)
 
 

@@ -11,7 +11,7 @@ from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
-from unmix_torch.methods.pml import choose_penalty, guided
+from unmix_torch.methods.pml import are_plain, choose_penalty, guided
 from unmix_torch.methods.soft._layers import find_layers
 from unmix_torch.methods.soft._posterior import Surface, find_surface
 from unmix_torch.methods.soft._prior import Prior
@@ -70,6 +70,8 @@ class Soft(Method):
         self.candidates, self.surfaces = candidates, surfaces
         self.reflectivity_penalty = choose_penalty("reflectivity_penalty", reflectivity_penalty)
         self.depth_penalty = choose_penalty("depth_penalty", depth_penalty)
+        self.threads_by_batch = are_plain(self.reflectivity_penalty, self.depth_penalty)
+        self.takes_stacks = self.threads_by_batch and surfaces == 1
 
     def gather(self, capture: Capture, rivals: bool = False) -> Evidence:
         """Decide which surfaces each pixel sees. This does not depend on the weights or the penalties."""

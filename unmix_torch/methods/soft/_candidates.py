@@ -1,6 +1,6 @@
 """A few candidate times for each tile of the image, and the photons near them.
 
-Everything after this step costs the same at any depth range.
+Everything after this step costs the same at any depth range. For a stack, all shapes gain the frame as first axis.
 """
 
 import math
@@ -13,11 +13,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from unmix_torch._ragged import chunk_budget, pick
+from unmix_torch._stack import agreed
+from unmix_torch._workers import even_slices, map_batches, with_margin
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._echoes import Echoes
+from unmix_torch.optim.filters import image_sum
 
 TILE, PATCH = c.TILE, c.TILE // 2
+Band = tuple[slice, slice, int, Tensor]  # rows, their entries, their first patch, and each entry's cell from there
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Candidates:
         background: (H, W) mean background photons that arrive at those peaks.
         cut: the first tick.
         scene: (bins,) the share of the image's signal in each tick, for bins of `bin_width` ticks from `cut`.
+        tiles: (H, W) the row-major tile of each pixel.
     """
 
     times: Tensor
@@ -44,14 +49,12 @@ class Candidates:
     cut: int = 0
     scene: Tensor | None = None
     bin_width: int = 1
+    tiles: Tensor | None = None
 
-    def pixel_times(self, values: Tensor | None = None) -> Tensor:
-        """`times`, or other `values` of the tiles, for each pixel of the image padded to whole tiles."""
-        return _each_pixel(self.times if values is None else values)
-
-    def scene_density(self, time: Tensor) -> Tensor:
+    def scene_density(self, frame: Tensor, time: Tensor) -> Tensor:
         assert self.scene is not None
-        return pick(self.scene, ((time + (0.5 - self.cut)) / self.bin_width).long().clamp(0, len(self.scene) - 1))
+        bins = self.scene.shape[-1]
+        return pick(self.scene, frame * bins + ((time + (0.5 - self.cut)) / self.bin_width).long().clamp(0, bins - 1))
 
 
 def nominate(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
@@ -62,38 +65,54 @@ def nominate(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
     """
     model, pulse, span = capture.model, capture.pulse, capture.span
     step = max(1, int(c.STEP * pulse.sigma))
-    most_bins = max(c.MOST_BINS, PATCH**2 * len(capture.tally.ticks) // capture.counts.numel())
-    width = step * math.ceil(span / step / most_bins)
+    pixels = math.prod(capture.shape)
+    entries = capture.tally.lengths.view(-1, pixels).sum(1).tolist()
+    width = step * agreed([math.ceil(span / step / max(c.MOST_BINS, PATCH**2 * each // pixels)) for each in entries])
     bins, window = math.ceil(span / width), 3 if pulse.sigma > width else 2
     histograms, cells = _patch_histograms(capture, width, bins, cut)
     edges = (torch.arange(bins + 1, device=capture.device) * width).clamp(max=span) + cut
     expected = _expected(capture, edges, window)
-    seen, noise = _windowed(histograms.sum((0, 1)), window), expected.sum((0, 1))
+    seen, noise = _windowed(histograms.sum((-3, -2)), window), expected.sum((-3, -2))
     anywhere = _significance(seen, noise).clamp(0, c.SURE) / c.SURE
     if count is None:
-        count = _enough(int((anywhere > c.SCENE_PRIORITY / c.SURE).sum()) * width // step, capture.counts.numel())
+        depths = (anywhere > c.SCENE_PRIORITY / c.SURE).view(-1, bins).sum(1).tolist()
+        count = agreed([_enough(each * width // step, pixels) for each in depths])
     priority, chosen = _choose(histograms, expected, anywhere, window, min(count, bins))
     near = _within_reach(capture, chosen, torch.ones_like(priority, dtype=torch.bool), width, bins)
-    echoes = _photons_in(capture, cells, near.repeat_interleave(2, 0).repeat_interleave(2, 1))
-    del cells, histograms
+    merge = agreed(_photons_near(histograms, chosen) >= c.MERGE_FROM * pixels)
+    del histograms
+    echoes = _photons_in(capture, cells, near.repeat_interleave(2, -3).repeat_interleave(2, -2), bool(merge))
 
     def since_cut(part: Echoes) -> Tensor:
-        time = part.time - part.at(model.skew) if isinstance(model.skew, Tensor) else part.time
-        return model.axis.fold(time - cut).clamp(0, span - 1)
+        time = part.without_skew(capture)
+        return (model.axis.fold(time - cut) if cut or isinstance(model.skew, Tensor) else time).clamp(0, span - 1)
 
-    times = chosen * width + (width - 1) / 2
+    times, tiles = chosen * width + (width - 1) / 2, _squares(capture, TILE)
     if width > step:
-        times = _sharpen(times, replace(echoes, time=since_cut(echoes)), step, span)
+        times = _sharpen(times, replace(echoes, time=since_cut(echoes)), tiles, step, span)
 
     # The other candidates would add more noise than signal.
-    peaks = _within_reach(capture, chosen, priority > c.SIGNAL_PRIORITY, width, bins)
-    first_bins, parts = tile_of(model.pixels, capture.shape[1]) * bins, echoes.split(chunk_budget(capture.device))
-    at_peak = torch.cat([pick(peaks, part.at(first_bins) + (since_cut(part) / width).long()) for part in parts])
-    shares = _each_pixel(peaks.float() @ model.background.shares(edges[:-1], edges[1:]).T)
-    background = (shares[: capture.shape[0], : capture.shape[1]].permute(2, 0, 1) * model.background.maps).sum(0)
+    peaks, first_bins = _within_reach(capture, chosen, priority > c.SIGNAL_PRIORITY, width, bins), tiles * bins
+
+    def is_at_peak(part: Echoes) -> Tensor:
+        return pick(peaks, part.at(first_bins) + (since_cut(part) / width).long())
+
+    at_peak = torch.cat(map_batches(is_at_peak, echoes.split(chunk_budget(capture.device) // 4), capture.device))
+    shares = each_pixel(peaks.float() @ model.background.shares(edges[:-1], edges[1:]).T).movedim(-1, 0)
+    background = (shares[..., : capture.shape[0], : capture.shape[1]] * model.background.maps).sum(0)
     excess = (seen - noise - 3 * noise.sqrt()).clamp(min=0)
-    scene = (excess / (excess.sum() + 1e-9) + c.UNSEEN_DEPTHS / bins) / width
-    return Candidates(times + cut, step, echoes, near.sum(2) / bins, at_peak, background, cut, scene, width)
+    scene = (excess / (excess.sum(-1, keepdim=True) + 1e-9) + c.UNSEEN_DEPTHS / bins) / width
+    return Candidates(times + cut, step, echoes, near.sum(-1) / bins, at_peak, background, cut, scene, width, tiles)
+
+
+def _squares(capture: Capture, side: int) -> Tensor:
+    """(H, W) the row-major square of each pixel, among the squares of this `side` that make up whole tiles."""
+    height, width = capture.shape
+    rows, columns = (math.ceil(size / TILE) * TILE // side for size in capture.shape)
+    frame, row, column = (
+        torch.arange(size, device=capture.device) for size in (math.prod(capture.counts.shape[:-2]), height, width)
+    )
+    return ((frame[:, None, None] * rows + row[:, None] // side) * columns + column // side).view_as(capture.counts)
 
 
 def tile_of(pixel: Tensor, width: int) -> Tensor:
@@ -106,21 +125,25 @@ def in_whole_tiles(image: Tensor, value: float) -> Tensor:
     return functional.pad(image, (0, -image.shape[-1] % TILE, 0, -image.shape[-2] % TILE), value=value)
 
 
-def _each_pixel(tiles: Tensor) -> Tensor:
-    rows, columns, count = tiles.shape
-    return tiles[:, None, :, None].expand(-1, TILE, -1, TILE, -1).reshape(rows * TILE, columns * TILE, count)
+def each_pixel(tiles: Tensor) -> Tensor:
+    """(H, W, k) on the image padded to whole tiles, from (tile rows, tile columns, k)."""
+    *frames, rows, columns, count = tiles.shape
+    spread = tiles[..., None, :, None, :].expand(*frames, rows, TILE, columns, TILE, count)
+    return spread.reshape(*frames, rows * TILE, columns * TILE, count)
 
 
 def _within_reach(capture: Capture, chosen: Tensor, wanted: Tensor, width: int, bins: int) -> Tensor:
     """(tile rows, tile columns, bins): where the photons of a return at the `wanted` of the `chosen` bins lie."""
     early, late = (math.ceil(c.ECHO_REACH * abs(end) / width) for end in capture.pulse.reach)
     reached = (chosen[..., None] + torch.arange(-early, late + 1, device=capture.device)).clamp(0, bins - 1)
-    reached = reached.masked_fill(~wanted[..., None], bins).flatten(2)
-    return (
-        chosen.new_zeros((*chosen.shape[:2], bins + 1), dtype=torch.bool)
-        .scatter_(2, reached, True)[..., :-1]
-        .contiguous()
-    )
+    reached = reached.masked_fill(~wanted[..., None], bins).flatten(-2)
+    marks = chosen.new_zeros((*chosen.shape[:-1], bins + 1), dtype=torch.bool)
+    return marks.scatter_(-1, reached, True)[..., :-1].contiguous()
+
+
+def _photons_near(histograms: Tensor, chosen: Tensor) -> Tensor:
+    """The photons of the image in the `chosen` bins of their tiles."""
+    return image_sum(histograms.gather(-1, chosen.repeat_interleave(2, -3).repeat_interleave(2, -2)).sum(-1))
 
 
 def _enough(depths: int, pixels: int) -> int:
@@ -132,52 +155,65 @@ def _enough(depths: int, pixels: int) -> int:
 def _expected(capture: Capture, edges: Tensor, window: int) -> Tensor:
     """(patch rows, patch columns, bins) background in the sums of `_windowed`; one bin where all are alike."""
     model = capture.model
-    ambient = in_whole_tiles((model.ambient * capture.live[..., None, None]).permute(2, 3, 0, 1), 0)
-    patches = functional.avg_pool2d(ambient, PATCH, divisor_override=1).permute(2, 3, 0, 1)
+    ambient = in_whole_tiles((model.ambient * capture.live[..., None, None]).movedim((-2, -1), (0, 1)), 0)
+    patches = functional.avg_pool2d(ambient.flatten(0, -3), PATCH, divisor_override=1)
+    patches = patches.unflatten(0, ambient.shape[:-2]).movedim((0, 1), (-2, -1))
     if model.is_steady:
         return model.pooled_background(patches, edges[:1], edges[1:2]) * window
     return _windowed(model.pooled_background(patches, edges[:-1], edges[1:]), window)
 
 
-def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tuple[Tensor, list[Tensor]]:
-    """(patch rows, patch columns, bins) counts, and for each band, its entries' cells within the band's part."""
+def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tuple[Tensor, list[Band]]:
+    """(patch rows, patch columns, bins) counts, and the bands that they came from."""
     model, tally = capture.model, capture.tally
     height, columns = (math.ceil(size / TILE) * 2 for size in capture.shape)
-    histograms = torch.zeros(height, columns, bins, device=capture.device)
-    row, column = (torch.arange(size, dtype=torch.int32, device=capture.device) // PATCH for size in capture.shape)
-    cells = []
-    for rows, entries in tally.bands(PATCH):
-        first, time = rows.start // PATCH, tally.ticks[entries].float()
+    histograms = torch.zeros(*capture.counts.shape[:-2], height, columns, bins, device=capture.device)
+    patches = _squares(capture, PATCH).flatten(0, -2)
+    firsts = patches[:, 0].tolist()
+
+    def count(band: tuple[slice, slice]) -> Band:
+        rows, entries = band
+        time, first, stop = tally.ticks[entries].float(), firsts[rows.start], firsts[rows.stop - 1] + columns
         if isinstance(model.skew, Tensor):
-            time = model.axis.fold(time - tally.spread(model.skew[rows], rows) - cut).clamp_(min=0)
+            time = model.axis.fold(time - tally.spread(model.skew.flatten(0, -2)[rows], rows) - cut).clamp_(min=0)
         elif cut:
             time = model.axis.fold(time - cut)
-        cell = tally.spread(((row[rows, None] - first) * columns + column) * bins, rows)
+        lengths = tally.lengths[rows].flatten().int()
+        cell = ((patches[rows] - first) * bins).flatten().int().repeat_interleave(lengths, output_size=len(time))
         cell += time.add_(0.5).mul_(1 / width).clamp_(max=bins - 1).int()
-        part = histograms[first : math.ceil(rows.stop / PATCH)]
-        part.copy_(tally.histogram(cell, entries, part.numel()).view_as(part))
-        cells.append(cell)
-    return histograms, cells
+        histograms.view(-1)[first * bins : stop * bins] = tally.histogram(cell, entries, (stop - first) * bins)
+        return rows, entries, first, cell
+
+    bands = list(tally.bands(PATCH if capture.counts.ndim == 2 else capture.shape[0]))
+    return histograms, map_batches(count, bands, capture.device)
 
 
-def _photons_in(capture: Capture, cells: list[Tensor], wanted: Tensor) -> Echoes:
-    parts = [
-        Echoes.of(capture, rows, entries, pick(wanted[rows.start // PATCH :], cell))
-        for (rows, entries), cell in zip(capture.tally.bands(PATCH), cells, strict=True)
-    ]
-    return Echoes.join(parts)
+def _photons_in(capture: Capture, bands: list[Band], wanted: Tensor, merge: bool) -> Echoes:
+    """The photons in the `wanted` (patch rows, patch columns, bins). This empties `bands`, whose cells are large."""
+
+    def select(index: int) -> Echoes:
+        rows, entries, first, cell = waiting.pop(index)
+        return Echoes.of(capture, rows, entries, pick(wanted.flatten(0, -2)[first:], cell), merge)
+
+    waiting = dict(enumerate(bands))
+    bands.clear()
+    return Echoes.join(map_batches(select, list(waiting), capture.device))
 
 
 def _choose(histograms: Tensor, expected: Tensor, anywhere: Tensor, window: int, count: int) -> tuple[Tensor, Tensor]:
     """(tile rows, tile columns, count) priorities and their bins, ascending. All tiles share `anywhere` (bins,)."""
-    height = 2 * max(chunk_budget(histograms.device) // histograms[0].numel(), 4)
-    chosen = []
-    for top in range(0, len(histograms), height):
-        rows = slice(max(top - 2, 0), top + height + 2)  # with a tile's margin
-        priority = _priority(_windowed(histograms[rows], window), expected[rows])[min(top, 1) :][: height // 2]
-        chosen.append((priority + anywhere).topk(count, sorted=False))
-    bins, order = torch.cat([each.indices for each in chosen]).sort()
-    return torch.cat([each.values for each in chosen]).gather(2, order), bins
+
+    def choose(tiles: slice) -> tuple[Tensor, Tensor]:
+        wide, inner = with_margin(tiles, 1)
+        rows = (..., slice(2 * wide.start, 2 * wide.stop), slice(None), slice(None))
+        priority = _priority(_windowed(histograms[rows], window), expected[rows])[..., inner, :, :]
+        return (priority + anywhere[..., None, None, :]).topk(count, sorted=False)
+
+    tile_rows = histograms.shape[-3] // 2
+    runs = even_slices(tile_rows, max(2 * chunk_budget(histograms.device) * tile_rows // histograms.numel(), 8))
+    priorities, bins = (torch.cat(each, -3) for each in zip(*map_batches(choose, runs, histograms.device), strict=True))
+    bins, order = bins.sort()
+    return priorities.gather(-1, order), bins
 
 
 def _windowed(histograms: Tensor, window: int) -> Tensor:
@@ -213,24 +249,22 @@ def _peaks_first(significance: Tensor) -> Tensor:
 
 
 def _running_max(values: Tensor, radius: int) -> Tensor:
-    return functional.max_pool1d(values, 2 * radius + 1, 1, radius)
+    return functional.max_pool1d(values.flatten(0, -3), 2 * radius + 1, 1, radius).view_as(values)
 
 
 def _pool(grid: Tensor, size: int, stride: int, margin: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """Combine `size` x `size` neighbours along the first two axes."""
+    """Combine `size` x `size` neighbours of a (rows, columns, bins) grid."""
     for _ in range(2):
         padded = functional.pad(grid, (0, 0, 0, 0, margin, margin)) if margin else grid
-        grid = reduce(combine, padded.unfold(0, size, stride).unbind(-1)).transpose(0, 1)
+        grid = reduce(combine, padded.unfold(-3, size, stride).unbind(-1)).transpose(-3, -2)
     return grid
 
 
-def _sharpen(coarse: Tensor, echoes: Echoes, step: int, span: int) -> Tensor:
+def _sharpen(coarse: Tensor, echoes: Echoes, tile_of_pixel: Tensor, step: int, span: int) -> Tensor:
     """Where the gate is too long for histograms of `step`, choose among the steps in which photons lie."""
-    rows, columns, count = coarse.shape
-    stride, tiles = span // step + 8, torch.arange(rows * columns, device=coarse.device)
-    occupied, which = (tile_of(echoes.pixel.long(), echoes.shape[1]) * stride + (echoes.time / step).long()).unique(
-        return_inverse=True
-    )
+    count = coarse.shape[-1]
+    stride, tiles = span // step + 8, torch.arange(coarse.numel() // count, device=coarse.device)
+    occupied, which = (echoes.at(tile_of_pixel) * stride + (echoes.time / step).long()).unique(return_inverse=True)
     below = functional.pad(echoes.count.new_zeros(len(occupied)).index_add_(0, which, echoes.count).long(), (1, 0))
     below = below.cumsum(0)
     crowd = below[torch.searchsorted(occupied, occupied + 2)] - below[torch.searchsorted(occupied, occupied - 1)]

@@ -18,7 +18,7 @@ AROUND_PRIORITY = 0.6  # for a peak in the tiles around
 SIGNAL_PRIORITY = 3.8  # from which a candidate's photons count towards the first signal
 ECHO_REACH = 0.7  # the share of the pulse's reach within which a photon bears on a candidate
 MERGE = 0.2  # pulse widths within which a pixel's photons count as simultaneous
-MERGE_FROM = 12  # photons a pixel, from which merging them pays
+MERGE_FROM = 12  # photons a pixel at the candidates, from which merging them pays
 
 # The likelihood.
 FIRST_SIGNAL_RADIUS = 2  # pixels over which the first estimate of the signal is averaged
@@ -36,6 +36,7 @@ TEXTURE_JUMP = 1.0  # the share of `jump` that is added where the ambient light 
 TEXTURE_CONTRAST = 0.4  # the change of its logarithm that adds half of that
 TEXTURE_FLOOR = 0.05  # of the mean ambient light; darker changes hardly count
 ROUNDS = 2  # of message passing
+BAND_PIXELS, BAND_TILES = 1 << 16, 16  # a larger image is inferred in bands that overlap, if it has more rows of tiles
 
 # The posterior.
 SAME_SURFACE = 3.0  # units

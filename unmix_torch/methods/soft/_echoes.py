@@ -1,5 +1,6 @@
 """The photons that may be signal, as a flat list."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -24,23 +25,25 @@ class Echoes:
     pixel: Tensor
     time: Tensor
     count: Tensor
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, capture: Capture, rows: slice, photons: slice, keep: Tensor) -> "Echoes":
-        """The entries of one of `capture.tally.bands()` where `keep` is true; or the same of `capture.bands()`."""
+    def of(cls, capture: Capture, rows: slice, photons: slice, keep: Tensor, merge: bool = False) -> "Echoes":
+        """The entries of one of `capture.tally.bands()` where `keep` is true; or the same of `capture.bands()`.
+
+        Args:
+            merge: whether to form groups; else each entry stays one.
+        """
         tally = capture.tally
         if len(keep) != int(tally.lengths[rows].sum()):
             tally = tally.one_by_one()
         kept = keep.nonzero()[:, 0]
         lengths = tally.lengths_of(kept, rows, photons)
-        pixel = torch.repeat_interleave(lengths, output_size=len(kept)) + rows.start * capture.shape[1]
+        pixel = torch.repeat_interleave(lengths.int(), output_size=len(kept)) + rows.start * capture.shape[1]
         ticks, weights = pick(tally.ticks[photons], kept), tally.weights(kept + photons.start)
-        width = max(1, int(c.MERGE * capture.pulse.sigma))
-        if len(kept) < c.MERGE_FROM * len(lengths) or (width == 1 and tally.repeats is not None):
-            return cls(pixel.int(), ticks.float(), weights, capture.shape)
-        pixel, time, count = merge_runs(pixel, ticks, weights, width)
-        return cls(pixel.int(), time, count, capture.shape)
+        if merge and (merge_width(capture) > 1 or tally.repeats is None):
+            pixel, ticks, weights = merge_runs(pixel.long(), ticks, weights, merge_width(capture))
+        return cls(pixel.int(), ticks.float(), weights, capture.counts.shape)
 
     @classmethod
     def join(cls, parts: list["Echoes"]) -> "Echoes":
@@ -54,14 +57,29 @@ class Echoes:
         columns = (column.split(size) for column in (self.pixel, self.time, self.count))
         return [Echoes(pixel, time, count, self.shape) for pixel, time, count in zip(*columns, strict=True)]
 
+    def of_pixels(self, start: int, stop: int) -> "Echoes":
+        """The groups of a range of pixels."""
+        groups = slice(*torch.searchsorted(self.pixel, self.pixel.new_tensor([start, stop])).tolist())
+        return Echoes(self.pixel[groups], self.time[groups], self.count[groups], self.shape)
+
+    def without_skew(self, capture: Capture) -> Tensor:
+        """(groups,) ticks as the mean pixel would see them."""
+        skew = capture.model.skew
+        return self.time - self.at(skew) if isinstance(skew, Tensor) else self.time
+
     def at(self, image: Tensor) -> Tensor:
         """(groups,) values of an (H, W) image."""
         return pick(image, self.pixel)
 
     def photons(self, weight: Tensor | float = 1.0) -> Tensor:
         """(H, W) photons of each pixel, each counted with its group's `weight`."""
-        total = self.count.new_zeros(self.shape[0] * self.shape[1])
+        total = self.count.new_zeros(math.prod(self.shape))
         return total.index_add_(0, self.pixel, self.count * weight).view(self.shape)
+
+
+def merge_width(capture: Capture) -> int:
+    """Ticks within which a pixel's photons count as simultaneous."""
+    return max(1, int(c.MERGE * capture.pulse.sigma))
 
 
 def contrast(capture: Capture, signal: Tensor) -> Tensor:

@@ -3,14 +3,14 @@
 import math
 
 import torch
-from scipy.special import gammainc
 from torch import Tensor
 
 from unmix_torch._ragged import pick
+from unmix_torch._workers import map_batches
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._candidates import Candidates
-from unmix_torch.optim.filters import box_mean
+from unmix_torch.optim.filters import box_mean, image_sum
 from unmix_torch.photons._returns import Returns, surprise, weigh_returns
 
 
@@ -41,13 +41,14 @@ def weigh_own_peaks(
 
     moved, height = weigh_returns(climb, capture, pixel, pick(own + model.skew, pixel), pick(signal, pixel), slack=1)
     peak = pick(own, pixel) + moved
-    prior = found.scene_density(peak) * unit
+    pixels = math.prod(capture.shape)
+    prior = found.scene_density(pixel // pixels, peak) * unit
     ratio = (
         torch.full_like(time, -torch.inf).flatten().index_put((pixel,), height + prior.log()).view_as(time) - log_odds
     )
-    lone = ratio.new_tensor(0.01)
+    lone, gain = ratio.new_tensor(0.01), ratio.detach().clamp(-60, 60).exp()
     for _ in range(6):  # expectation-maximisation
-        lone = (pick(ratio.detach(), pixel) + lone.logit()).sigmoid().sum().div(time.numel()).clamp(1e-6, 0.9)
+        lone = image_sum(gain / (gain + (1 / lone - 1))).div(pixels).clamp(1e-6, 0.9)
     own = time.flatten().index_put((pixel,), peak).view_as(time)
     ratio = ratio + lone.logit()
     return own, ratio.sigmoid(), log_odds + (1 - lone).log() + torch.nn.functional.softplus(ratio)
@@ -57,10 +58,17 @@ def _fullest_windows(capture: Capture) -> Tensor:
     """(H, W) the middle tick of the window that stands out most from the background; NaN where none does."""
     model, tally = capture.model, capture.tally
     width = min(max(round(c.PEAK_WINDOW * capture.pulse.sigma), 2), capture.span)
-    fewest = _fewest_photons(float(capture.background.mean()), width / capture.span) if tally.repeats is None else 1
+    fewest = (
+        _fewest_photons(
+            float(capture.instrument.background_map(capture.shape, capture.device).mean()), width / capture.span
+        )
+        if tally.repeats is None
+        else 1
+    )
     best = torch.zeros(capture.counts.numel(), device=capture.device)
     middle = torch.full_like(best, torch.nan)
-    for _, entries in tally.bands():
+
+    def search(entries: slice) -> None:
         ticks = tally.ticks[entries]
         extent = ticks[fewest - 1 :] - ticks[: max(len(ticks) - fewest + 1, 0)]
         # In a bright pixel, a window at each quarter of its width is enough.
@@ -75,13 +83,15 @@ def _fullest_windows(capture: Capture) -> Tensor:
         winner = (merit == pick(best, pixel)).nonzero()[:, 0]
         centre = (pick(start, winner) + pick(tally.ticks, pick(stop, winner) - 1)) / 2
         middle.scatter_reduce_(0, pick(pixel, winner), centre, "amin", include_self=False)
-    return middle.view(capture.shape)
+
+    map_batches(search, [entries for _, entries in tally.bands()], capture.device)
+    return middle.view_as(capture.counts)
 
 
 def _fewest_photons(background: float, window_share: float) -> int:
     """The smallest cluster that a flat background makes no more than `NOISE_PEAKS` times a pixel."""
-    mean = background * window_share
+    mean = torch.tensor(background * window_share, device="cpu")
     size = math.floor(mean) + 1
-    while background * (gammainc(size - 1, mean) if size > 1 else 1) > c.NOISE_PEAKS:
+    while background * (torch.special.gammainc(mean.new_tensor(size - 1), mean) if size > 1 else 1) > c.NOISE_PEAKS:
         size += 1
     return size

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unmix_torch.methods.soft import _constants as c
+from unmix_torch.optim.filters import image_mean
 from unmix_torch.optim.penalties import differences
 
 
@@ -30,6 +31,6 @@ class Prior:
 
 def jump_floor(ambient: Tensor) -> Tensor:
     """(2, H, W) towards the next row and column. Where the (H, W) ambient light changes, a surface may end."""
-    brightness = (ambient + c.TEXTURE_FLOOR * ambient.mean() + 1e-12).log()
+    brightness = (ambient + c.TEXTURE_FLOOR * image_mean(ambient) + 1e-12).log()
     change = (differences(brightness) / c.TEXTURE_CONTRAST).square()
     return c.ANY_JUMP + c.TEXTURE_JUMP * change / (1 + change)

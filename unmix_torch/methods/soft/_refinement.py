@@ -9,7 +9,7 @@ from unmix_torch.capture import Capture
 from unmix_torch.methods.pml import fit_signal
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._posterior import Surface
-from unmix_torch.optim.filters import box_mean, box_sum
+from unmix_torch.optim.filters import box_mean, box_sum, image_mean, image_sum
 from unmix_torch.optim.losses import QuadraticLoss
 from unmix_torch.optim.penalties import TotalVariation, differences
 from unmix_torch.optim.solver import minimise
@@ -27,10 +27,10 @@ def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tenso
     response = capture.model.response
     texture, trust = _ambient_texture(capture, (counts - background) / (surface.detectable * response + 1e-3), depth)
     if "background" in capture.estimated:  # a map from fewer photons than the signal's leaves much of the detail out
-        ambient = capture.background.mean()
-        trust = trust * ambient / (ambient + c.TEXTURE_PHOTONS * counts.mean() + 1e-12)
-    beta = beta * (1 + c.TEXTURE_SMOOTHING * trust) * (2 / counts.mean().clamp(min=0.01)) ** c.BETA_POWER
-    scale = texture * response / surface.detectable.mean()  # the penalty acts on recorded photons
+        ambient = image_mean(capture.background)
+        trust = trust * ambient / (ambient + c.TEXTURE_PHOTONS * image_mean(counts) + 1e-12)
+    beta = beta * (1 + c.TEXTURE_SMOOTHING * trust) * (2 / image_mean(counts).clamp(min=0.01)) ** c.BETA_POWER
+    scale = texture * response / image_mean(surface.detectable)  # the penalty acts on recorded photons
     return scale * fit_signal(counts, scale * exposure, background, beta, penalty)
 
 
@@ -41,14 +41,14 @@ def refine_time(
 
     In pulse widths, this minimises sum(information / 2 * (z - time - score / information)^2) + beta * penalty(z).
     """
-    pulse, middle = capture.pulse, surface.time.detach().mean()
+    pulse, middle = capture.pulse, image_mean(surface.time.detach())
     start = (surface.time - middle) / pulse.sigma
     # The fitted (H, W) `signal` rests on the neighbours too, so the time need not share its photons with it.
     unexplained = surface.photons - surface.signal * surface.detectable - surface.kept * (signal - surface.signal)
     score = surface.score + surface.confusion * unexplained
     information = surface.information + surface.confusion.square() * surface.kept * surface.photons / surface.detectable
     weight = information * pulse.sigma**2 + c.ANCHOR
-    level = weight.mean() / 2
+    level = image_mean(weight) / 2
     if isinstance(penalty, TotalVariation):
         edge = (c.EDGE_IN_NOISE * box_mean(weight, 2).rsqrt()).clamp(max=c.EDGE)
         penalty = penalty.relaxed(c.SLOPE * level**-0.25, (1 + (differences(start) / edge).square()) ** -2)
@@ -60,7 +60,7 @@ def refine_time(
 def _variance(time: Tensor, weight: Tensor, valid: Tensor, sigma: float) -> Tensor:
     """In pulse widths squared: the noise of the pooled photons, more on rough ground, and more again on no photons."""
     steps = box_mean(differences(time).square().clamp(max=4).sum(0), 1) * c.NEIGHBOUR_ERROR
-    noise = c.POOLED_NOISE / box_sum(weight, 3) + c.GRID_NOISE / (20 + weight.mean())
+    noise = c.POOLED_NOISE / box_sum(weight, 3) + c.GRID_NOISE / (20 + image_mean(weight))
     noise = noise + c.ROUGH_NOISE * steps / (1 + steps * box_mean(weight, 1))
     # Rounding to a tick averages out only where the pulse is wide enough to dither it, and photons are many.
     rounding = TICK_VARIANCE / sigma**2 * math.exp(-4 * math.pi**2 * max(sigma**2 - TICK_VARIANCE, 0))
@@ -80,11 +80,11 @@ def _ambient_texture(capture: Capture, excess: Tensor, depth: Tensor) -> tuple[T
     if not (c.AMBIENT_TEXTURE and isinstance(capture.instrument.background, Tensor)):
         return torch.ones_like(excess), excess.new_zeros(())
     ambient, live = capture.background / capture.model.response, capture.live.float()
-    ambient, pixels = ambient / ambient.mean().clamp(min=1e-12), box_sum(live, c.TEXTURE_RADIUS).clamp(min=1)
+    ambient, pixels = ambient / image_mean(ambient).clamp(min=1e-12), box_sum(live, c.TEXTURE_RADIUS).clamp(min=1)
     smooth_ambient, smooth_signal = (box_sum(image * live, c.TEXTURE_RADIUS) / pixels for image in (ambient, excess))
     predicted = (ambient / (smooth_ambient + 1e-3) - 1) * smooth_signal * live
-    shared = (predicted * (excess - smooth_signal)).sum()
+    shared = image_sum(predicted * (excess - smooth_signal))
     # A map with little detail, such as vignetting, proves nothing.
-    trust = (shared / (predicted.square().sum() + 1e-3 * smooth_signal.square().sum() + 1e-12)).clamp(0, 1)
-    pattern = ambient.clamp(min=0.01) / (depth / depth.mean().clamp(min=1e-9)).clamp(*c.FALL_OFF_RANGE).square()
-    return 1 + trust * (pattern / pattern.mean() - 1), trust
+    trust = (shared / (image_sum(predicted.square() + 1e-3 * smooth_signal.square()) + 1e-12)).clamp(0, 1)
+    pattern = ambient.clamp(min=0.01) / (depth / image_mean(depth).clamp(min=1e-9)).clamp(*c.FALL_OFF_RANGE).square()
+    return 1 + trust * (pattern / image_mean(pattern) - 1), trust

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from unmix_torch._ragged import pick
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.optim.filters import box_mean, box_sum
@@ -19,15 +21,17 @@ def is_surface(log_odds: Tensor, depths: float) -> Tensor:
 
     The first is a level set of the TV-denoised (H, W) log-odds.
     """
-    from scipy.ndimage import label
+    from scipy.ndimage import generate_binary_structure, label
 
     log_odds = log_odds - math.log(depths + 1) / c.FREE_PIXELS
     bounded = log_odds.clamp(*c.LOG_ODDS_RANGE)
     inside = minimise(QuadraticLoss(bounded, 1.0), TotalVariation(), c.OUTLINE_COST, box_mean(bounded, 1), rounds=4) > 0
-    labels, count = label(inside.cpu().numpy())
+    within_a_frame = np.pad(generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+    labels, count = label(inside.cpu().numpy().reshape(-1, *inside.shape[-2:]), within_a_frame)
     region = torch.from_numpy(labels).to(inside.device).flatten()
     evidence = log_odds.new_zeros(count + 1).index_add_(0, region, log_odds.flatten())
-    return inside & (evidence > 2 * math.log(log_odds.numel() * depths) + c.REGION_MARGIN)[region].view_as(inside)
+    needed = 2 * math.log(math.prod(log_odds.shape[-2:]) * depths) + c.REGION_MARGIN
+    return inside & pick(evidence > needed, region).view_as(inside)
 
 
 @torch.no_grad()
