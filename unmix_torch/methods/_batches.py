@@ -39,13 +39,14 @@ def _together(captures: Sequence[Capture], method: nn.Module, device: torch.devi
         return [reconstruct(captures[0], method, device=device)]
     try:
         stacked = reconstruct(Stack.of(captures), method, device=device)
+        return [_frame_of(stacked, index) for index in range(len(captures))]
     except Disagreement as disagreement:
-        results: dict[int, Result] = {}
-        for choice in set(disagreement.choices):
-            alike = [index for index, own in enumerate(disagreement.choices) if own == choice]
-            results.update(zip(alike, _together([captures[index] for index in alike], method, device), strict=True))
-        return [results[index] for index in range(len(captures))]
-    return [_frame_of(stacked, index) for index in range(len(captures))]
+        choices = disagreement.choices
+    results: dict[int, Result] = {}
+    for choice in set(choices):
+        alike = [index for index, own in enumerate(choices) if own == choice]
+        results.update(zip(alike, _together([captures[index] for index in alike], method, device), strict=True))
+    return [results[index] for index in range(len(captures))]
 
 
 def _frame_of(stacked: Result, index: int) -> Result:

@@ -63,10 +63,13 @@ class TimeAxis:
             return 0
         sectors = min(max(self.span // (2 * margin), 4), 1024)
         crowd = _crowd(ticks, self.span, sectors)
-        floor = float(crowd.sort().values[sectors // 4]) * sectors * margin / self.span
+        usual = float(crowd.sort().values[sectors // 4])
+        floor = usual * sectors * margin / self.span
         if ((ticks < margin) | (ticks >= self.span - margin)).sum() <= floor + 4 * floor**0.5 + 2:
             return 0
-        return int(crowd.argmin()) * self.span // sectors
+        # Not the very quietest sector, which noise picks: like frames must get one cut, to go as one stack.
+        quiet = (crowd <= usual + 3 * usual**0.5).nonzero()[:, 0]
+        return int(quiet[(quiet - sectors // 2).abs().argmin()]) * self.span // sectors
 
 
 def shortest_lag(lag: Tensor, period: int | None) -> Tensor:
