@@ -46,8 +46,8 @@ class GaussianPulse:
     def density(self, offset: Tensor) -> Tensor:
         """Probability per unit of time."""
         # Far offsets are capped, as exp is slow where it underflows.
-        exponent = (offset * offset).clamp(max=100 * self.sigma**2) * (-0.5 / self.sigma**2)
-        return exponent.exp() * (1 / (self.sigma * math.sqrt(2 * math.pi)))
+        exponent = ((offset * offset) * (-0.5 / math.log(2) / self.sigma**2)).clamp_(min=-72)
+        return exponent.sub_(math.log2(self.sigma * math.sqrt(2 * math.pi))).exp2_()
 
     def score(self, offset: Tensor) -> Tensor:
         """Derivative of a photon's log-likelihood by the delay."""

@@ -6,7 +6,7 @@ Everything after this step costs the same at any depth range. For a stack, all s
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -50,6 +50,28 @@ class Candidates:
     scene: Tensor | None = None
     bin_width: int = 1
     tiles: Tensor | None = None
+
+    def earlier(self, tile: Tensor, time: Tensor) -> Tensor:
+        """(n,) how many of the times of each row-major `tile` precede its `time`."""
+        if self.bin_width > self.step:
+            return torch.searchsorted(self._keys, (tile << 32) + time.long()) - tile * self.times.shape[-1]
+        bins = self._table.shape[1]
+        steps = ((time - (self.cut + (self.step - 1) / 2)) / self.step).ceil_().clamp_(0, bins - 1)
+        return pick(self._table, steps.long().add_(tile, alpha=bins)).long()
+
+    @cached_property
+    def _keys(self) -> Tensor:
+        """One ascending sequence of all tiles' times, so that one search serves every photon."""
+        times = self.times.flatten(0, -2).long()
+        return ((torch.arange(len(times), device=times.device)[:, None] << 32) + times).flatten()
+
+    @cached_property
+    def _table(self) -> Tensor:
+        """(tiles, bins + 1) the answers of `earlier`, where the times are the bins' middles."""
+        assert self.scene is not None
+        own = ((self.times.flatten(0, -2) - self.cut) / self.step).long()
+        marks = own.new_zeros((len(own), self.scene.shape[-1] + 1), dtype=torch.int16).scatter_(1, own + 1, 1)
+        return marks.cumsum(1, dtype=torch.int16)
 
     def scene_density(self, frame: Tensor, time: Tensor) -> Tensor:
         assert self.scene is not None

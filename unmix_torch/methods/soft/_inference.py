@@ -71,19 +71,15 @@ def log_likelihood(capture: Capture, found: Candidates, signal: Tensor, tiles: s
     cells = cells[..., :height, :width].contiguous()
     if rows.start or rows.stop < height:
         echoes = echoes.of_pixels(rows.start * width, rows.stop * width)
-    # One ascending sequence of all tiles' candidates, so that one search serves every photon.
-    times, tap = found.times.flatten(0, -2), torch.arange(taps, device=capture.device)
-    keys = ((torch.arange(len(times), device=capture.device)[:, None] << 32) + times.long()).flatten()
-    windows = times.flatten().unfold(0, taps, 1)
+    windows, tap = found.times.flatten().unfold(0, taps, 1), torch.arange(taps, device=capture.device)
     assert found.tiles is not None
     for part in echoes.split(chunk_budget(capture.device) // (4 * taps)):
         tile, rate = part.at(found.tiles), model.background.rate(part.pixel, part.time)
         time = part.without_skew(capture)
         if found.cut or isinstance(model.skew, Tensor):
             time = model.axis.from_cut(time, found.cut)
-        start = tile * count
-        first = torch.searchsorted(keys, (tile << 32) + (time - late).long()).sub_(start).clamp_(max=count - taps)
-        offset = time[:, None] - windows.index_select(0, start + first)
+        first = found.earlier(tile, time - late).clamp_(max=count - taps)
+        offset = time[:, None] - windows.index_select(0, first.add(tile, alpha=count))
         gain = model.odds(offset, part.at(signal)[:, None], rate[:, None]).add_(1).log_().mul_(part.count[:, None])
         first += pick(cells, part.pixel - rows.start * width)
         total.view(-1).scatter_add_(0, (first[:, None] + tap).flatten(), gain.flatten())
