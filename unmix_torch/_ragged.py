@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 PAD = torch.iinfo(torch.int32).max  # sorts after every tick
 
@@ -29,14 +30,30 @@ def chunks_by_size(sizes: Tensor, budget: int) -> Iterator[tuple[Tensor, int]]:
     while stop:
         longest = int(lengths[stop - 1])
         start = max(stop - max(budget // longest, 1), 0)
+        halves = int(lengths.searchsorted(longest // 2, side="right"))
+        if (halves - start) * longest > budget // 4:  # their padding would cost more than a group of their own
+            start = halves
         yield order[start:stop], longest
         stop = start
 
 
 def ragged_range(starts: Tensor, lengths: Tensor, total: int | None = None) -> Tensor:
     """The ranges [start, start + length), joined. Giving their `total` length spares a GPU a wait."""
-    shifts = (starts - lengths.cumsum(0) + lengths).repeat_interleave(lengths, output_size=total)
-    return shifts + torch.arange(len(shifts), device=shifts.device)
+    # A running sum of ones that jumps where a range opens: several times faster than `repeat_interleave`.
+    opens = pad(lengths, (1, 0)).cumsum(0)
+    steps = opens.new_ones((int(opens[-1]) if total is None else total) + 1)
+    jumps = pad(starts - opens[:-1], (1, 0), value=1).diff()
+    return steps.scatter_add_(0, opens[:-1], jumps).cumsum_(0)[:-1]
+
+
+def rows_from(ticks: Tensor, starts: Tensor, lengths: Tensor, slots: int) -> Tensor:
+    """(n, slots) the flat `ticks` from each of (n,) `starts`, and `PAD` beyond `lengths`.
+
+    The ticks must not be negative, and must go on for `slots` after every start.
+    """
+    # A row and its mask are copied whole, which is several times faster than indexing and comparing.
+    masks = pad(ticks.new_zeros(slots), (0, slots), value=PAD).unfold(0, slots, 1)
+    return ticks.unfold(0, slots, 1).index_select(0, starts).bitwise_or_(masks.index_select(0, slots - lengths))
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:

@@ -137,7 +137,7 @@ class Tally:
         ticks = self._never_empty
         for bit in reversed(range(self._longest.bit_length())):
             further = torch.minimum(last + (1 << bit), final)
-            is_before = pick(ticks, further.clamp(min=0)) < tick
+            is_before = pick(ticks, further.clamp(min=0)).lt_(tick)  # several times faster than a boolean result
             last = further.sub_(last).mul_(is_before).add_(last)
         return last.long() + 1
 

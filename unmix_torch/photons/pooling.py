@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size, pick, ragged_range
+from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size, pick, ragged_range, rows_from
 from unmix_torch.capture import Capture
+from unmix_torch.photons.workers import map_batches
 
 BLOCK = 16  # ticks in a cache line
 NUMPY_SORTS_ON = ("cpu",)
@@ -28,6 +29,13 @@ def sort_rows(times: Tensor) -> Tensor:
     return times
 
 
+def _large_empty(shape: tuple[int, int], device: torch.device) -> Tensor:
+    """An int32 tensor. NumPy asks the system for huge pages, which are several times faster to touch first."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty(shape, np.int32))
+    return torch.empty(shape, dtype=torch.int32, device=device)
+
+
 class PhotonBlocks:
     """A capture's ticks, each pixel's in whole blocks, so that merging copies blocks and not single photons.
 
@@ -42,18 +50,30 @@ class PhotonBlocks:
 
     def __init__(self, capture: Capture, overlap: int = 0, budget: int | None = None) -> None:
         self.capture, self.budget = capture, budget or chunk_budget(capture.device)
-        counts, columns = capture.counts.flatten(), capture.shape[1]
-        early = (capture.ticks < (overlap if capture.model.axis.period else 0)).nonzero()[:, 0]
-        repeats = torch.searchsorted(early, capture.starts).diff()
+        counts, tally, pixels = capture.counts.flatten(), capture.tally, capture.model.pixels.flatten()
+        repeats = torch.zeros_like(counts)
+        if overlap and capture.model.axis.period:
+            repeats = tally.earlier(tally.search(pixels, capture.ticks.new_tensor(overlap))) - capture.starts[:-1]
         self.lengths = (counts + repeats + BLOCK - 1) // BLOCK
         self.starts = self.lengths.cumsum(0) - self.lengths
-        self.blocks = capture.ticks.new_full((int(self.lengths.sum()) + 1, BLOCK), PAD)
-        ticks, first = self.blocks.view(-1), self.starts * BLOCK
-        for rows, photons in capture.bands(budget=self.budget):
-            pixels = slice(rows.start * columns, rows.stop * columns)
-            slots = ragged_range(first[pixels], counts[pixels], photons.stop - photons.start)
-            ticks.scatter_(0, slots, capture.ticks[photons])
-        ticks[ragged_range(first + counts, repeats, len(early))] = capture.ticks[early] + capture.span
+        self.blocks = _large_empty((int(self.lengths.sum()) + 1, BLOCK), capture.device)
+        self.blocks[-1] = PAD
+        map_batches(self._copy_band, list(capture.bands(budget=self.budget)), capture.device)
+        early = pick(capture.ticks, ragged_range(capture.starts[:-1], repeats))
+        slots = ragged_range(self.starts * BLOCK + counts, repeats, len(early))
+        self.blocks.view(-1).scatter_(0, slots, early + capture.span)
+
+    def _copy_band(self, band: tuple[slice, slice]) -> None:
+        """Fill the blocks of one of `Capture.bands`."""
+        capture, (rows, photons) = self.capture, band
+        pixels = slice(rows.start * capture.shape[1], rows.stop * capture.shape[1])
+        lengths, bounds = self.lengths[pixels], capture.starts[pixels.start : pixels.stop + 1] - photons.start
+        owner, first = torch.repeat_interleave(lengths), int(self.starts[pixels.start])
+        slot = torch.arange(first, first + len(owner), device=capture.device) * BLOCK
+        start, stop = pick(bounds[:-1] - self.starts[pixels] * BLOCK, owner) + slot, pick(bounds[1:], owner)
+        start = start.clamp_(max=stop)  # a last block may hold nothing but repeats
+        ticks = pad(capture.ticks[photons], (0, BLOCK))
+        self.blocks[first : first + len(owner)] = rows_from(ticks, start, (stop - start).clamp_(max=BLOCK), BLOCK)
 
     def pool(self, neighbours: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Merge the photons of each row's (n, candidates) flat `neighbours` where `chosen`, a chunk at a time.
@@ -67,10 +87,11 @@ class PhotonBlocks:
         lengths = pad(pick(self.lengths, neighbours) * chosen, (0, 1))
         totals = lengths.sum(1)
         for rows, longest in chunks_by_size(totals, self.budget // BLOCK):
-            runs = lengths[rows]
-            runs[:, -1] = longest - totals[rows]
-            index = ragged_range(starts[rows].flatten(), runs.flatten(), len(rows) * longest).clamp_(max=blank)
-            times = self.blocks.index_select(0, index).view(len(rows), -1)
+            longest += longest % 2 * (longest > 1)  # a CPU reduces rows of 32 ticks faster than other lengths
+            runs = lengths.index_select(0, rows)
+            runs[:, -1] = longest - pick(totals, rows)
+            index = ragged_range(starts.index_select(0, rows).flatten(), runs.flatten(), len(rows) * longest)
+            times = self.blocks.index_select(0, index.clamp_(max=blank)).view(len(rows), -1)
             yield rows, sort_rows(times) if neighbours.shape[1] > 1 else times
 
     def count_between(self, start: Tensor, stop: Tensor) -> Tensor:
@@ -79,6 +100,7 @@ class PhotonBlocks:
         before, slots = self.starts * BLOCK - 1, self.lengths * BLOCK
         below = torch.zeros_like(bounds, dtype=torch.int64)
         for bit in reversed(range(int(slots.max()).bit_length())):
-            more = torch.minimum(below + (1 << bit), slots)
-            below = torch.where(pick(self.blocks, (before + more).clamp_(min=0)) < bounds, more, below)
+            more = (below + (1 << bit)).clamp_(max=slots)
+            is_below = pick(self.blocks, (before + more).clamp_(min=0)).lt_(bounds)
+            below += more.sub_(below).mul_(is_below)
         return (below[1] - below[0]).view_as(start)

@@ -3,21 +3,26 @@
 Cut time into bins, `steps` to a window. Some window holds at least the largest sum of `steps` bins in a row, and one
 that opens in a given bin holds at most the sum of `steps + 1` bins from there. Only the runs of bins where the second
 bound reaches the first can hold the densest window, so only their photons are pooled.
+
+The histograms are cumulative, and of the narrowest integers that hold a window's count, as a rule bytes. Their sums
+overflow, but the differences between nearby bins are still right.
 """
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 
-from unmix_torch._ragged import PAD, chunks_by_size, pick, ragged_range
+from unmix_torch._ragged import chunks_by_size, pick, ragged_range, rows_from
 from unmix_torch.photons.pooling import BLOCK, PhotonBlocks, sort_rows
 
 BINS_PER_PHOTON = 2.0  # with more, sorting everything is cheaper
 STRIP = 32  # image rows that are taken together, so that a batch's superpixels share their members
 EXACT_COUNT = 1 << 24  # in float32
+_ROW_STEP = 32  # rows are a multiple of this long, which a CPU reduces several times faster than other lengths
 
 
 def pool_densest(
@@ -25,59 +30,120 @@ def pool_densest(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Like `photons.pool`, but free to leave out photons that lie in no densest window of `width` ticks."""
     capture, (count, candidates) = photons.capture, neighbours.shape
-    totals = (pick(photons.lengths, neighbours) * chosen).sum(1) * BLOCK
-    typical = float(totals.sum()) / max(count, 1)
+    if candidates == 1 or not count:
+        yield from photons.pool(neighbours, chosen)
+        return
+    lengths = pick(photons.lengths, neighbours).mul_(chosen)
+    total, longest = (torch.stack([lengths.sum(), lengths.amax()]) * BLOCK).tolist()
     # The bounds differ by one bin's photons, which should stay below the noise of a window's count.
-    steps = min(max(round(1.5 * math.sqrt(typical * width / capture.span)), 2), width)
-    bins = (capture.span + width) * steps // width + steps + 2
-    if candidates == 1 or bins > BINS_PER_PHOTON * typical or totals.max() >= EXACT_COUNT:
+    steps = min(max(round(1.5 * math.sqrt(total / count * width / capture.span)), 2), width)
+    bins = math.ceil(((capture.span + width) * steps // width + steps + 3) / _ROW_STEP) * _ROW_STEP
+    if not bins <= BINS_PER_PHOTON * total / count:
         yield from photons.pool(neighbours, chosen)
         return
     middle, columns = neighbours[:, candidates // 2], capture.shape[1]
     order = (middle // (STRIP * columns) * columns + middle % columns).argsort(stable=True)
-    for batch in order.split(max(photons.budget // bins // (1 + candidates // 64), 1)):
-        ticks, counts = _sift(photons, neighbours[batch], chosen[batch], width, steps, bins)
-        starts = counts.cumsum(0) - counts
-        for rows, slots in chunks_by_size(counts, photons.budget):
-            times = pad(ticks, (0, slots)).unfold(0, slots, 1).index_select(0, starts[rows])
-            times.masked_fill_(torch.arange(slots, device=ticks.device) >= counts[rows, None], PAD)
-            yield batch[rows], sort_rows(times)
+    sieve = _Sieve(photons, width, steps, bins, _narrowest(longest))
+    batches = order.chunk(math.ceil(count * bins / (2 * photons.budget)))
+    sifted = [sieve.sift(neighbours.index_select(0, rows), chosen.index_select(0, rows)) for rows in batches]
+    ticks, counts = map(torch.cat, zip(*sifted, strict=True))
+    chunks = list(chunks_by_size((counts + _ROW_STEP - 1) // _ROW_STEP, photons.budget // _ROW_STEP))
+    ticks, starts = pad(ticks, (0, chunks[0][1] * _ROW_STEP)), counts.cumsum(0) - counts
+    for rows, length in chunks:
+        times = rows_from(ticks, pick(starts, rows), pick(counts, rows), length * _ROW_STEP)
+        yield pick(order, rows), sort_rows(times)
 
 
-def _sift(
-    photons: PhotonBlocks, neighbours: Tensor, chosen: Tensor, width: int, steps: int, bins: int
-) -> tuple[Tensor, Tensor]:
-    """The ticks that may lie in a densest window, superpixel after superpixel, and (n,) how many each has."""
-    members = chosen.sum(1)
-    first_member = members.cumsum(0) - members
-    lenders, lender = neighbours.masked_select(chosen).int().unique(return_inverse=True)
-    earlier = _photons_before_bins(photons, lenders, width, steps, bins)
-    pooled = embedding_bag(lender, earlier, first_member, mode="sum")
-    sums = pooled[:, steps:-1] - pooled[:, : -steps - 1]
-    least = sums.amax(1, keepdim=True).clamp_(min=1)
-    row, opening = torch.sub(pooled[:, steps + 1 :], pooled[:, : -steps - 1], out=sums).ge_(least).bool().nonzero().T
+@dataclass(frozen=True)
+class _Sieve:
+    """Works on histograms of `bins` bins, `steps` to a window of `width` ticks, that end in `steps + 2` empty ones.
 
-    # Ranges of bins that overlap are joined, or their photons would count twice.
-    apart = (row * 2 * bins + opening).diff() > steps + 1
-    opens, closes = (pad(apart, margins, value=True)[: len(row)] for margins in ((1, 0), (0, 1)))
-    row, first, stop = row[opens], opening[opens], opening[closes] + steps + 1
+    Attributes:
+        dtype: holds the photon count of any one pixel.
+    """
 
-    run = torch.repeat_interleave(members[row])  # one entry for each member in each run
-    source = lender.index_select(0, ragged_range(first_member[row], members[row], len(run)))
-    table, offset = earlier.flatten(), source * bins
-    begin, end = (table.index_select(0, offset + edge.index_select(0, run)).long() for edge in (first, stop))
-    index = ragged_range((photons.starts[lenders] * BLOCK).index_select(0, source) + begin, end - begin)
-    counts = torch.zeros_like(members).index_add_(0, row, (pooled[row, stop] - pooled[row, first]).long())
-    return photons.blocks.flatten().index_select(0, index), counts
+    photons: PhotonBlocks
+    width: int
+    steps: int
+    bins: int
+    dtype: torch.dtype
+
+    def sift(self, neighbours: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The ticks that may lie in a densest window, superpixel after superpixel, and (n,) how many each has."""
+        lenders, member = _distinct(neighbours, chosen)
+        earlier = self._photons_before_bins(lenders)
+        row, first, stop = self._runs(self._pooled(earlier, member))
+        member = member.index_select(0, row)
+        offset = member * self.bins
+        begin, end = (pick(earlier, offset + edge[:, None]) for edge in (first, stop))
+        lengths = (end - begin).long()
+        starts = pick(pad(pick(self.photons.starts, lenders) * BLOCK, (1, 0)), member).add_(begin)
+        ticks = pick(self.photons.blocks, ragged_range(starts.flatten(), lengths.flatten()))
+        return ticks, row.new_zeros(len(chosen)).scatter_add_(0, row, lengths.sum(1))
+
+    def _photons_before_bins(self, pixels: Tensor) -> Tensor:
+        """(1 + n, bins) a blank row, and the photons of each of (n,) `pixels` that precede each bin."""
+        photons, bins = self.photons, self.bins
+        lengths = pick(photons.lengths, pixels)
+        blocks = ragged_range(pick(photons.starts, pixels), lengths)
+        owner = torch.repeat_interleave(lengths, output_size=len(blocks))
+        # Floats divide several times faster than integers.
+        exact = torch.float32 if bins * self.width < EXACT_COUNT else torch.int64
+        ticks = photons.blocks.index_select(0, blocks).to(exact)
+        own_bin = ticks.mul_(self.steps).div_(self.width, rounding_mode="trunc").clamp_(max=bins - 2).long()
+        following = own_bin.add_((owner[:, None] + 1) * bins + 1).flatten()
+        histogram = pixels.new_zeros(1 + len(pixels), bins, dtype=self.dtype)
+        histogram.view(-1).scatter_add_(0, following, histogram.new_ones(1).expand_as(following))
+        histogram[:, -1] = 0  # the padding
+        return histogram.cumsum_(1)
+
+    def _pooled(self, earlier: Tensor, member: Tensor) -> Tensor:
+        """(n, bins) the sums of the (n, candidates) rows `member` of `earlier`, modulo their type's range."""
+        peaks = _in_next_bins(earlier, self.steps + 1).amax(1).long()
+        earlier = earlier.to(_narrowest(int(pick(peaks, member).sum(1).amax())))
+        first, *others = member.T.contiguous()
+        pooled = earlier.index_select(0, first)
+        scratch = torch.empty_like(pooled)
+        for rows in others:
+            pooled += torch.index_select(earlier, 0, rows, out=scratch)
+        return pooled
+
+    def _runs(self, pooled: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The row, the first bin and the stop of each run of bins that may hold its row's densest window."""
+        reach = self.steps + 1
+        least = _in_next_bins(pooled, self.steps).amax(1, keepdim=True).clamp_(min=1)
+        opening = _rare_nonzero(_in_next_bins(pooled, reach).ge_(least).to(torch.uint8))
+        # Ranges of bins that overlap are joined, or their photons would count twice.
+        opens = (pad(opening, (1, 0), value=-2 * reach).diff() > reach).nonzero()[:, 0]
+        first, last = pick(opening, opens), pick(opening, pad(opens, (0, 1), value=len(opening))[1:] - 1)
+        row = first // self.bins
+        return row, first - row * self.bins, last - row * self.bins + reach
 
 
-def _photons_before_bins(photons: PhotonBlocks, pixels: Tensor, width: int, steps: int, bins: int) -> Tensor:
-    """(n, bins) photons of each of (n,) `pixels` that precede each bin."""
-    lengths = photons.lengths[pixels]
-    owner = torch.repeat_interleave(lengths)
-    ticks = photons.blocks.index_select(0, ragged_range(photons.starts[pixels], lengths, len(owner)))
-    following = ticks.long().mul_(steps).div_(width, rounding_mode="trunc").add_(1).clamp_(max=bins - 1)
-    index = following.add_(owner[:, None] * bins).flatten()
-    histogram = torch.zeros(len(pixels), bins, device=pixels.device)
-    histogram.view(-1).scatter_add_(0, index, (ticks != PAD).flatten().float())
-    return histogram.cumsum_(1)
+def _narrowest(largest: int) -> torch.dtype:
+    return next(dtype for dtype in (torch.uint8, torch.int16, torch.int32) if largest <= torch.iinfo(dtype).max)
+
+
+def _distinct(pixels: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct `pixels` where `chosen`, ascending; and the place of each among them, from 1, or 0 if not chosen."""
+    low, high = torch.stack(pixels.aminmax()).tolist()
+    offset = (pixels - (low - 1)).mul_(chosen)
+    is_used = pixels.new_zeros(high - low + 2).scatter_(0, offset.flatten(), 1)
+    is_used[0] = 0
+    return is_used.nonzero()[:, 0] + (low - 1), pick(is_used.cumsum(0), offset)
+
+
+def _in_next_bins(earlier: Tensor, bins: int) -> Tensor:
+    """The photons in so many `bins` from each on, given those `earlier` than each; 0 at the end of a row."""
+    photons, flat = torch.empty_like(earlier), earlier.view(-1)
+    torch.sub(flat[bins:], flat[:-bins], out=photons.view(-1)[:-bins])
+    photons[:, -bins:] = 0
+    return photons
+
+
+def _rare_nonzero(flags: Tensor) -> Tensor:
+    """The flat indices of the few bytes of `flags` that are set. It looks at eight at a time."""
+    words = flags.view(-1).view(torch.int64)
+    word = words.nonzero()[:, 0]
+    byte = pick(words, word).view(torch.uint8).nonzero()[:, 0]
+    return pick(word, byte >> 3) * 8 + (byte & 7)

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from unmix_torch._ragged import pick
-from unmix_torch._workers import map_batches
 from unmix_torch.errors import InputError, check_number
-from unmix_torch.photons.windowing import Clusters, Windower
+from unmix_torch.photons.windowing import Clusters, Windower, _in_batches
 
 
 class Search(NamedTuple):
@@ -30,11 +29,18 @@ class Search(NamedTuple):
 
 def square_around(pixels: Tensor, shape: tuple[int, int], radius: int) -> tuple[Tensor, Tensor]:
     """The (n, (2 * radius + 1)^2) flat indices around (n,) `pixels`, row by row, and which lie in the image."""
+    steps, side = torch.arange(-radius, radius + 1, device=pixels.device), 2 * radius + 1
+
+    def along(length: int, offsets: Tensor, stride: int, index: Tensor) -> tuple[Tensor, Tensor]:
+        """One axis's part of both answers, looked up: the image has far fewer rows and columns than pixels."""
+        wanted = torch.arange(length, device=pixels.device)[:, None] + offsets
+        nearest = wanted.clamp(0, length - 1)
+        return (nearest * stride).index_select(0, index), (nearest == wanted).index_select(0, index)
+
     height, width = shape
-    steps = torch.arange(-radius, radius + 1, device=pixels.device)
-    rows, cols = (pixels // width)[:, None, None] + steps[:, None], (pixels % width)[:, None, None] + steps
-    inside = ((rows >= 0) & (rows < height)) & ((cols >= 0) & (cols < width))
-    return (rows.clamp(0, height - 1) * width + cols.clamp(0, width - 1)).flatten(1), inside.flatten(1)
+    rows, row_inside = along(height, steps.repeat_interleave(side), width, pixels // width)
+    cols, col_inside = along(width, steps.repeat(side), 1, pixels % width)
+    return rows.add_(cols), row_inside.bitwise_and_(col_inside)
 
 
 class Square(nn.Module):
@@ -51,9 +57,7 @@ class Square(nn.Module):
             difference = (pick(likeness, neighbours) - pick(likeness, batch)[:, None]).abs_()
             return self.window(search, batch, neighbours, inside & (difference <= tolerance))
 
-        batches = pixels.split(max(search.windower.budget // (4 * (2 * search.radius + 1) ** 2), 1))
-        parts = map_batches(borrow, batches, pixels.device)
-        clusters = Clusters(*map(torch.cat, zip(*parts, strict=True)))
+        clusters = _in_batches(borrow, pixels, search.windower.budget // (4 * (2 * search.radius + 1) ** 2))
         return clusters, search.windower.accepts(clusters, search.tau_fa * self.final_share)
 
     def likeness(self, search: Search) -> tuple[Tensor, Tensor | float]:

@@ -1,5 +1,7 @@
 """Finds the window that holds most photons, for pixels or for superpixels."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,8 +12,9 @@ from unmix_torch._ragged import PAD, pick
 from unmix_torch.capture import Capture
 from unmix_torch.photons._returns import surprise
 from unmix_torch.photons.clusters import beats_noise
-from unmix_torch.photons.pooling import PhotonBlocks
+from unmix_torch.photons.pooling import BLOCK, PhotonBlocks
 from unmix_torch.photons.sieve import pool_densest
+from unmix_torch.photons.workers import map_batches
 from unmix_torch.physics.pulse import GaussianPulse, Pulse, lobe_shifts
 
 THINNING = 8
@@ -39,6 +42,12 @@ class Clusters(NamedTuple):
         """Overwrite the entries at the flat indices `where`."""
         for mine, theirs in zip(self, others, strict=True):
             mine.view(-1)[where] = theirs
+
+
+def _in_batches(window: Callable[[Tensor], Clusters], pixels: Tensor, most: int) -> Clusters:
+    """`window` of (n,) `pixels`, in equal batches of at most `most`."""
+    batches = pixels.chunk(max(math.ceil(len(pixels) / max(most, 1)), 1))
+    return Clusters(*map(torch.cat, zip(*map_batches(window, batches, pixels.device), strict=True)))
 
 
 def densest_window(times: Tensor, width: int, span: int, luck: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,8 +78,8 @@ class _SortedRows:
         rows, slots = times.shape
         pitch = 2 * (slots + THINNING)  # room to shift a row by any size that is tried
         padded = pad(times, (0, pitch - slots), value=PAD)
-        self.times, self.width = padded[:, :slots], width
-        self.ends = self.times.clamp(max=PAD - width).add_(width)
+        self.times, self.width = times, width
+        self.ends = times.clamp(max=PAD - width).add_(width)
         self.scratch = torch.empty_like(self.ends)  # fresh memory for each pass would cost more than the pass
         self._shifts = padded.flatten().unfold(0, slots, 1)
         self._before_row = torch.arange(rows, device=times.device) * pitch - 1
@@ -132,21 +141,23 @@ class Windower(PhotonBlocks):
         chosen = chosen & pick(self._live, neighbours)
         size, start = torch.zeros_like(pixels), torch.zeros_like(pixels, dtype=torch.int32)
         centre = torch.zeros_like(pixels, dtype=torch.float32)
-        tie_break, span, model = self._tie_break[pixels], self.capture.span, self.capture.model
+        tie_break, span, model = pick(self._tie_break, pixels), self.capture.span, self.capture.model
         background = (pick(self._background, neighbours) * chosen).sum(1)
         pooled = (
             pool_densest(self, neighbours, chosen, self.width) if model.is_steady else self.pool(neighbours, chosen)
         )
         for rows, times in pooled:
             if model.is_steady:
-                photons, first = densest_window(times, self.width, span, tie_break[rows])
+                photons, first = densest_window(times, self.width, span, pick(tie_break, rows))
             else:
                 photons, first, background[rows] = self._rarest_window(times, neighbours[rows], chosen[rows])
             slot = torch.arange(max(int(photons.max()), 1), device=times.device)
             window = times.gather(1, (first[:, None] + slot).clamp_(max=times.shape[1] - 1))
             opens = window[:, 0] * (photons > 0)
-            delay = likeliest_delay((window - opens[:, None]).float(), slot < photons[:, None], self.capture.pulse)
-            size[rows], start[rows], centre[rows] = photons, opens, opens + delay
+            inside = (photons[:, None].float() - slot.float()).clamp_(0, 1)
+            delay = likeliest_delay((window - opens[:, None]).float(), inside, self.capture.pulse)
+            for field, values in ((size, photons), (start, opens), (centre, opens + delay)):
+                field.scatter_(0, rows, values)
         return Clusters(size, start, model.axis.fold(centre - 0.5) + 0.5, chosen.sum(1), background)
 
     def _rarest_window(self, times: Tensor, neighbours: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -169,7 +180,11 @@ class Windower(PhotonBlocks):
     def alone(self) -> Clusters:
         """Window each pixel by itself. The fields are (H, W)."""
         pixels = torch.arange(len(self._live), device=self.capture.device)
-        clusters = self(pixels, pixels[:, None], self._live[:, None])
+
+        def window(batch: Tensor) -> Clusters:
+            return self(batch, batch[:, None], pick(self._live, batch)[:, None])
+
+        clusters = _in_batches(window, pixels, self.budget // BLOCK)
         return Clusters(*(field.view(self.capture.shape) for field in clusters))
 
     def accepts(self, clusters: Clusters, tau_fa: float) -> Tensor:
