@@ -109,6 +109,32 @@ def test_the_sieve_drops_most_photons_and_changes_nothing(device):
         torch.testing.assert_close(tuple(sifted), tuple(windower(pixels, *square)))
 
 
+@pytest.mark.parametrize("echo", [28, 29, 255, 256, 3641, 2**15])
+@pytest.mark.parametrize(("span", "width"), [(1000, 20), (10**9, 10**7 + 1)])
+def test_the_sieve_counts_past_every_integers_range(device, echo, span, width):
+    """Nine echoes of 29 photons overflow a byte, and of 3,641 two. What is left of them must not lose to the decoy."""
+    rng = np.random.default_rng(echo)
+    lists = [np.append(span // 2 + rng.integers(2, size=echo), [span // 5] * (echo < 255) * 20) for _ in range(9)]
+    lists[0] = np.append(lists[0], [span // 5] * 20)
+    windower = Windower(capture_of(lists, (3, 3), span).to(device), width)
+    middle = torch.tensor([4], device=device)
+    with mock.patch.object(sieve, "BINS_PER_PHOTON", math.inf):
+        found = windower(middle, *square_around(middle, (3, 3), 1))
+    assert (found.size.item(), found.start.item()) == (9 * echo, span // 2)
+
+
+@given(seed=st.integers(0, 10_000), width=st.sampled_from([5_999, 60_001, 200_000, 10**7 + 1]))
+def test_the_sieve_is_exact_at_the_edges_of_long_bins(device, seed, width):
+    rng, span = np.random.default_rng(seed), 90 * width
+    edges = rng.integers(170, 180, size=(9, 4)) * width // 2
+    lists = list((edges + rng.integers(-1, 2, size=edges.shape)) % span)
+    windower, middle = Windower(capture_of(lists, (3, 3), span).to(device), width), torch.tensor([4], device=device)
+    with mock.patch.object(sieve, "BINS_PER_PHOTON", math.inf):
+        found = windower(middle, *square_around(middle, (3, 3), 1))
+    expected = brute_window(np.concatenate(lists), width, span, True, luck_of(9)[4])
+    assert (found.size.item(), found.start.item()) == expected[:2]
+
+
 def test_the_longest_gate_does_not_overflow(device):
     span = 1_000_000_000
     capture = capture_of([[5, 400_000_000, span - 9, span - 1]], (1, 1), span).to(device)

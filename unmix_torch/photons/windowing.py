@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag
 
 from unmix_torch._ragged import PAD, pick
 from unmix_torch.capture import Capture
@@ -77,10 +77,13 @@ class _SortedRows:
     def __init__(self, times: Tensor, width: int) -> None:
         rows, slots = times.shape
         pitch = 2 * (slots + THINNING)  # room to shift a row by any size that is tried
-        padded = pad(times, (0, pitch - slots), value=PAD)
+        # Fresh memory costs more than a pass over it, and the allocator holds on to one piece better than to several.
+        memory = times.new_empty(rows * (pitch + 2 * slots))
+        padded = memory[: rows * pitch].view(rows, pitch)
+        self.ends, self.scratch = memory[rows * pitch :].view(2, rows, slots)
+        padded[:, :slots], padded[:, slots:] = times, PAD
         self.times, self.width = times, width
-        self.ends = times.clamp(max=PAD - width).add_(width)
-        self.scratch = torch.empty_like(self.ends)  # fresh memory for each pass would cost more than the pass
+        torch.clamp(times, max=PAD - width, out=self.ends).add_(width)
         self._shifts = padded.flatten().unfold(0, slots, 1)
         self._before_row = torch.arange(rows, device=times.device) * pitch - 1
 
@@ -131,6 +134,8 @@ class Windower(PhotonBlocks):
         self.width, self.window_share = width, width / capture.span
         self._live = capture.live.flatten()
         self._background = capture.background.contiguous()
+        if not capture.model.is_steady:
+            _ = capture.model.ambient  # once, and not by each thread
         # Drawn on the CPU, a number a pixel, so that neither the device nor the chunks change the result.
         self._tie_break = torch.rand(len(self._live), generator=torch.Generator().manual_seed(seed), device="cpu").to(
             capture.device
