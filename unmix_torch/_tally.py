@@ -1,9 +1,9 @@
 """The ticks of an image's pixels as one flat list, in which an entry may stand for many photons."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,7 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unmix_torch._ragged import chunk_budget, pick, ragged_range
+from unmix_torch._workers import map_batches
 
+CPU = torch.device("cpu")
+EVENTS_AT_ONCE = 1 << 18
 MOST_DENSE = 1 << 25  # values in a table of all pixels by all ticks
 
 
@@ -179,16 +182,43 @@ def order_events(
     pixel: NDArray[np.integer], tick: NDArray[np.integer], origin: int, shape: tuple[int, int], labels: NDArray | None
 ) -> tuple[Tally, Tensor | None]:
     """Sort photons into a tally of ticks from `origin`, and their boolean `labels` with them."""
-    # One sort of packed keys (pixel, tick, label) is several times faster than an argsort.
-    keys = _keys(pixel, tick, origin)
-    if labels is not None:
-        keys |= labels
-    if not (keys[:-1] <= keys[1:]).all():
-        half = len(keys) // 2
+    ticks, lengths = np.empty(len(tick), np.int32), np.zeros(shape[0] * shape[1], np.int64)
+    ordered_labels = None if labels is None else np.empty(len(tick), bool)
+
+    def order(events: slice) -> None:
+        # One sort of packed keys (pixel, tick, label) is several times faster than an argsort.
+        keys = _keys(pixel[events], tick[events], origin)
+        if labels is not None:
+            keys |= labels[events]
+        if not _ascends(keys):
+            _sort(keys)
+        first, last = keys[[0, -1]] >> 32
+        lengths[first : last + 1] = _unpack(keys, range(first, last + 1), ticks[events])
+        if ordered_labels is not None:
+            ordered_labels[events] = keys & 1
+
+    map_batches(order, _whole_pixels(pixel), CPU)
+    tally = Tally(torch.from_numpy(ticks), torch.from_numpy(lengths).view(shape))
+    return tally, None if ordered_labels is None else torch.from_numpy(ordered_labels)
+
+
+def _whole_pixels(pixel: NDArray[np.integer]) -> list[slice]:
+    """Runs of events that can be sorted apart: ones that fit the cache if they come pixel after pixel, or else one."""
+    edges = pixel.searchsorted(pixel[::EVENTS_AT_ONCE]) if _ascends(pixel) else [0]
+    return [slice(start, stop) for start, stop in pairwise([*edges, len(pixel)]) if stop > start]
+
+
+def _ascends(values: NDArray[np.integer]) -> bool:
+    pieces = (values[start : start + EVENTS_AT_ONCE + 1] for start in range(0, len(values), EVENTS_AT_ONCE))
+    return all((piece[:-1] <= piece[1:]).all() for piece in pieces)
+
+
+def _sort(keys: NDArray[np.int64]) -> None:
+    if (half := len(keys) // 2) <= EVENTS_AT_ONCE:
+        keys.sort()
+    else:
         keys.partition(half)
-        with ThreadPoolExecutor(min(torch.get_num_threads(), 2)) as pool:
-            list(pool.map(np.ndarray.sort, (keys[:half], keys[half:])))
-    return _unpack(keys, shape), None if labels is None else torch.from_numpy((keys.astype(np.int8) & 1).astype(bool))
+        map_batches(np.ndarray.sort, [keys[:half], keys[half:]], CPU)
 
 
 def order_bins(
@@ -196,14 +226,16 @@ def order_bins(
 ) -> Tally:
     """Sort occupied bins into a tally of ticks from `origin`; with an entry a photon where that is smaller."""
     keys, repeats = _keys(pixel, tick, origin), repeats.astype(np.int32, copy=False)
-    if not (keys[:-1] <= keys[1:]).all():
+    if not _ascends(keys):
         repeats = repeats[keys.argsort(kind="stable")]
         keys.sort()
     if not (repeats.all() and (keys[:-1] < keys[1:]).all()):
         keys, repeats = keys[repeats > 0], repeats[repeats > 0]
         first = np.flatnonzero(np.diff(keys, prepend=-1))
         keys, repeats = keys[first], np.add.reduceat(repeats, first, dtype=np.int32)
-    tally = _unpack(keys, shape, torch.from_numpy(np.require(repeats, requirements=["C", "W"])))
+    ticks, repeats = np.empty(len(keys), np.int32), np.require(repeats, requirements=["C", "W"])
+    lengths = _unpack(keys, range(shape[0] * shape[1]), ticks).reshape(shape)
+    tally = Tally(*map(torch.from_numpy, (ticks, lengths, repeats)))
     return tally if repeats.sum(dtype=np.int64) > 2 * len(keys) else tally.one_by_one()
 
 
@@ -216,8 +248,8 @@ def _keys(pixel: NDArray[np.integer], tick: NDArray[np.integer], origin: int) ->
     return keys
 
 
-def _unpack(keys: NDArray[np.int64], shape: tuple[int, int], repeats: Tensor | None = None) -> Tally:
-    lengths = np.diff(keys.searchsorted(np.arange(shape[0] * shape[1] + 1, dtype=np.int64) << 32))
-    ticks = keys.astype(np.int32)
+def _unpack(keys: NDArray[np.int64], pixels: range, ticks: NDArray[np.int32]) -> NDArray[np.int64]:
+    """Write the ascending keys' `ticks`, and give how many each of the `pixels` has."""
+    ticks[:] = keys
     ticks >>= 1
-    return Tally(torch.from_numpy(ticks), torch.from_numpy(lengths).view(shape), repeats)
+    return np.diff(keys.searchsorted(np.arange(pixels.start, pixels.stop + 1, dtype=np.int64) << 32))

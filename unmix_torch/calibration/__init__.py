@@ -7,7 +7,6 @@ import torch
 from unmix_torch.calibration import _comb
 from unmix_torch.calibration._checks import check_count_rate, check_flatness
 from unmix_torch.calibration._profiles import estimate_profiles
-from unmix_torch.calibration._pulse_shape import estimate_pulse_shape
 from unmix_torch.calibration.background import estimate_background, estimate_parts, split_off_signal, unevenness
 from unmix_torch.calibration.gate import estimate_gate
 from unmix_torch.calibration.hot_pixels import find_hot_pixels
@@ -124,6 +123,8 @@ def _with_background(capture: Capture, check: bool) -> Capture:
 
 
 def _with_pulse_shape(capture: Capture) -> Capture:
+    from unmix_torch.calibration._pulse_shape import estimate_pulse_shape
+
     pulse = estimate_pulse_shape(capture)
     if pulse is None:
         warn(

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from unmix_torch.calibration._filters import gaussian_blur, running, running_median
 from unmix_torch.calibration.denoising import smooth_counts
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
@@ -77,15 +77,15 @@ class _Tiles:
         self._bin = (np.arange(tiles) * self.bins).repeat(tally.lengths.sum(1).numpy()) + self._cell // self.cells_a_bin
         self._photons = None if tally.repeats is None else tally.repeats.numpy()
         self.counts = np.bincount(self._bin, self._photons, tiles * self.bins).reshape(tiles, -1).astype(float)
+        self._windowed_counts = {each: self.windowed(self._joined(self.counts, each)) for each in (1, self.group)}
         model, edges = self.sample.model, (torch.arange(self.bins + 1) * self.ticks_a_bin).clamp(max=span)
         # Bright pixels are the least ready, so each counts by its photons.
         ambient = (model.ambient * (sample.counts + 1)[..., None, None]).sum(1)
-        self.exposure = model.pooled_background(ambient, edges[:-1], edges[1:]).double().numpy() + 1e-30
+        self.exposure = model.pooled_background(ambient, edges[:-1], edges[1:]).clamp(min=0).double().numpy() + 1e-30
 
     def windowed(self, values: Floats) -> Floats:
         """Sums over a pulse's width."""
-        window = max(round(3.5 * self.sigma), 1) | 1
-        return ndimage.uniform_filter1d(values, window, mode=self.mode).clip(min=0) * window
+        return running(np.add, values, max(round(3.5 * self.sigma), 1) | 1, self.mode)
 
     def expected(self, profile: Floats, free: Flags) -> Floats:
         """(tiles, bins) the profile at each tile's own level."""
@@ -94,11 +94,14 @@ class _Tiles:
 
     def stand_out(self, expected: Floats, sigmas: float, tiles: int = 1) -> Flags:
         """(tiles, bins) where so many `tiles` together have clearly more photons than `expected`."""
-        counts, floor = (self.windowed(each.reshape(-1, tiles, self.bins).sum(1)) for each in (self.counts, expected))
+        counts, floor = self._windowed_counts[tiles], self.windowed(self._joined(expected, tiles))
         return (counts > np.maximum((np.sqrt(floor + 0.4) + sigmas / 2) ** 2, (1 + TOLERANCE) * floor)).repeat(tiles, 0)
 
+    def _joined(self, values: Floats, tiles: int) -> Floats:
+        return values if tiles == 1 else values.reshape(-1, tiles, self.bins).sum(1)
+
     def widened(self, flags: Flags, sigmas: float = 2) -> Flags:
-        return ndimage.maximum_filter1d(flags, 2 * math.ceil(sigmas * self.sigma) + 1, mode=self.mode)
+        return running(np.logical_or, flags, 2 * math.ceil(sigmas * self.sigma) + 1, self.mode)
 
     def in_cells(self, free: Flags, exposure: Floats) -> tuple[Floats, Floats]:
         """(cells,) photons in the `free` bins, and the share of the (tiles, bins) `exposure` that falls on each."""
@@ -146,7 +149,7 @@ def _leave_surfaces_out(tiles: _Tiles, echoes: bool) -> tuple[Flags, Floats, lis
     ripple = find_ripple(counts, exposure, tiles.mode)
     exposure = exposure * (ripple := np.ones(tiles.bins) if ripple is None else ripple)
     narrow = min(max(round(NARROW * tiles.sigma), 7), tiles.bins) | 1
-    profile = ripple * ndimage.median_filter(tiles.windowed(counts) / tiles.windowed(exposure), narrow, mode=tiles.mode)
+    profile = ripple * running_median(tiles.windowed(counts) / tiles.windowed(exposure), narrow, tiles.mode)
     profile += 1e-3 * profile.mean() + 1e-9
     own, peaks = np.zeros(tiles.bins, dtype=bool), list[int]()
     for round_ in range(ROUNDS + 1):
@@ -168,13 +171,16 @@ def _leave_surfaces_out(tiles: _Tiles, echoes: bool) -> tuple[Flags, Floats, lis
 def _own_peaks(tiles: _Tiles, expected: Floats) -> tuple[Flags, list[int]]:
     """Of the peaks that all tiles have, the bins of those that are no wall, and the middles of the narrow ones."""
     excess = (tiles.counts - expected).sum(0)
-    labels, count = ndimage.label(tiles.stand_out(expected, SIGMAS).mean(0) > EVERYWHERE)
+    shared = tiles.stand_out(expected, SIGMAS).mean(0) > EVERYWHERE
+    if not shared.any():
+        return shared, []
+    labels = (np.diff(shared, prepend=False) & shared).cumsum() * shared
     # A return starts with a rise, and the tail of an earlier one does not.
     counts, gap = tiles.windowed(tiles.counts), max(round(4 * tiles.sigma), 2)
     rises = tiles.stand_out(expected, CERTAIN_SIGMAS)
     rises[:, gap:] &= np.sqrt(counts[:, gap:]) - np.sqrt(counts[:, :-gap]) > CERTAIN_SIGMAS / 2
     own, peaks = np.zeros(tiles.bins, dtype=bool), []
-    for label in range(1, count + 1):
+    for label in range(1, labels.max() + 1):
         run = np.flatnonzero(labels == label)
         top = int(run[excess[run].argmax()])
         is_wide = (excess[run] > excess[top] / 2).sum() > WIDEST_WALL * tiles.sigma + 2
@@ -219,10 +225,10 @@ def find_ripple(counts: Floats, exposure: Floats, mode: str) -> Floats | None:
         return None
     rate = np.interp(np.arange(len(seen)), np.flatnonzero(seen), counts[seen] / exposure[seen])
     window = min(RIPPLE_CELLS, len(rate) // 8) | 1  # fog fills a good part of the gate, however short that is
-    level = ndimage.median_filter(rate, window, mode=mode)
+    level = running_median(rate, window, mode)
     # A median leaves an echo out, but wanders with the ripple; the mean of what lies near it does not.
     near = 3 * np.quantile(abs(rate - level) / (level + 1e-30), 0.7) * level
-    blur = partial(ndimage.gaussian_filter1d, sigma=window / 3, mode=mode)
+    blur = partial(gaussian_blur, sigma=window / 3, mode=mode)
     wander = blur((rate - level).clip(-near, near)) + (blur(level) - level).clip(-near / 6, near / 6)
     expected = (level + wander) * exposure
     usable = seen & (expected >= 8)

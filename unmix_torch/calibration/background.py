@@ -5,7 +5,6 @@ signal; they and their neighbours are left out, and the photons in the rest are 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unmix_torch._workers import map_batches
 from unmix_torch.calibration.denoising import denoise_counts
 from unmix_torch.capture import Capture
 from unmix_torch.physics import PhotonModel, TimeProfile
@@ -65,18 +65,20 @@ def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) ->
     shares = (shares.clip(min=1e-9) * zone) / shares[zone].sum()
     live, repeats = capture.live.numpy(), None if tally.repeats is None else tally.repeats.numpy()
 
-    def cells() -> Iterator[tuple[slice, int, NDArray[np.int64], NDArray | None]]:
-        """Each band's rows, its first cell, its entries' cells counted from that, and their photons."""
-        for band, entries in tally.bands(budget=1 << 17):
-            first = tile[band.start, 0]
-            cell = ((tile[band] - first) * len(shares)).repeat(tally.lengths[band].numpy().ravel())
-            cell += tally.ticks[entries].numpy() // ticks_a_bin
-            yield band, first * len(shares), cell, None if repeats is None else repeats[entries]
-
+    bands = list(tally.bands(side, budget=1 << 17))  # whole tiles, so that no two share a cell
     cube = np.zeros((rows[-1] + 1, cols[-1] + 1, len(shares)), dtype=np.float32)
-    for _, first, cell, photons in cells():
-        histogram = np.bincount(cell, photons)
-        cube.ravel()[first : first + len(histogram)] += histogram
+
+    def cells(band: slice, entries: slice) -> tuple[slice, NDArray[np.int64], NDArray | None]:
+        """A band's rows of the cube, its entries' cells within those, and their photons."""
+        cell = ((tile[band] - tile[band.start, 0]) * len(shares)).repeat(tally.lengths[band].numpy().ravel())
+        cell += tally.ticks[entries].numpy() // ticks_a_bin
+        return slice(rows[band.start], rows[band.stop - 1] + 1), cell, None if repeats is None else repeats[entries]
+
+    def count(band: tuple[slice, slice]) -> None:
+        tiles, cell, photons = cells(*band)
+        cube[tiles] = np.bincount(cell, photons, cube[tiles].size).reshape(cube[tiles].shape)
+
+    map_batches(count, bands, capture.device)
     cube *= zone
     ready = (
         None if model.detector is None else model.at_knots(model.readiness, (edges[1:] + edges[:-1] - 1) / 2).numpy()
@@ -84,12 +86,14 @@ def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) ->
     expected = shares[None, None] if ready is None else _pool(ready, side) / side**2 * shares
     free, haze = _free_cells(cube, expected.astype(np.float32), zone, capture.pulse.sigma / ticks_a_bin)
 
-    counts = capture.counts.numpy().astype(np.float64)
-    for band, first, cell, photons in cells():
-        left_out = np.flatnonzero(~free.ravel()[first:][cell])
-        before = left_out.searchsorted(tally.lengths[band].numpy().cumsum())
+    def count_signal(band: tuple[slice, slice]) -> NDArray[np.int64]:
+        tiles, cell, photons = cells(*band)
+        left_out = np.flatnonzero((~free[tiles]).take(cell))
+        before = left_out.searchsorted(tally.lengths[band[0]].numpy().cumsum())
         before = before if photons is None else np.append(0, photons[left_out].cumsum())[before]
-        counts[band] -= np.diff(before, prepend=0).reshape(-1, width)
+        return np.diff(before, prepend=0).reshape(-1, width)
+
+    counts = capture.counts.numpy() - np.concatenate(map_batches(count_signal, bands, capture.device), dtype=np.float64)
     per_pixel = expected.mean((0, 1))[zone] * max(int(live.sum()), 1)
     ceiling = float((cube.sum((0, 1), dtype=np.float64)[zone] / per_pixel).min())
 

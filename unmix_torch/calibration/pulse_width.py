@@ -11,8 +11,11 @@ from itertools import pairwise
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from unmix_torch._ragged import ragged_range
+from unmix_torch._tally import CPU
+from unmix_torch._workers import even_slices, map_batches
+from unmix_torch.calibration._filters import running_parabola
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
 
@@ -21,7 +24,7 @@ SHORTEST_RANGE = 8  # ticks
 RANGE_IN_WIDTHS = 14
 GROUPS = 32  # lags that share a photon are not independent, so the error is taken from the scatter of groups
 NARROWEST = 0.05  # ticks
-PAIRS_AT_ONCE = 1 << 19
+PAIRS_AT_ONCE = 1 << 16
 SAMPLES = (1 << 18, 1 << 20, 1 << 22, 1 << 24)  # photons, tried in turn
 PAIRS_A_PHOTON = 2
 SECTORS = 64  # of the period
@@ -68,8 +71,6 @@ def _residual_bump(capture: Capture, glow: float) -> Bump:
     Args:
         glow: ticks over which to smooth the shared histogram, so that a flat wall is no part of it.
     """
-    from scipy.signal import savgol_filter
-
     stride = math.ceil(capture.span / MOST_RESIDUAL_BINS)
     edges, side = torch.arange(0, capture.span + 1, stride), 2
     if min(capture.shape) < side or len(edges) < 2 * SHORTEST_RANGE:
@@ -82,7 +83,7 @@ def _residual_bump(capture: Capture, glow: float) -> Bump:
     expected = model.at_knots(model.readiness, edges[1:] - (stride + 1) / 2).expand_as(counts)
     shared = counts.sum((0, 1)) / expected.sum((0, 1))
     if (window := min(round(glow / stride), len(shared) - 1) | 1) >= 5:
-        shared = torch.from_numpy(savgol_filter(shared.numpy(), window, 2).clip(min=0))
+        shared = torch.from_numpy(running_parabola(shared.numpy(), window).clip(min=0)).float()
     expected = expected * shared
     expected = expected * (counts.sum(2, keepdim=True) / (expected.sum(2, keepdim=True) + 1e-9))
     weight = 1 / (expected.mean((0, 1)) + expected.mean() / 2 + 1e-9)
@@ -90,8 +91,8 @@ def _residual_bump(capture: Capture, glow: float) -> Bump:
     best = Bump()
     for residual, own in ((residuals.flatten(0, 1), noise.sum(2).flatten()), (residuals.sum(1), noise.sum((1, 2)))):
         group, bins = torch.arange(len(residual)) % GROUPS, residual.shape[1]
-        power = torch.view_as_real(torch.fft.rfft(residual, 2 * bins)).square().sum(-1)
-        lags = torch.fft.irfft(power.new_zeros(GROUPS, bins + 1).index_add_(0, group, power))[:, :bins]
+        power = map_batches(_summed_power, [residual[each::GROUPS] for each in range(GROUPS)], CPU)
+        lags = torch.fft.irfft(torch.stack(power))[:, :bins]
         lags[:, 0] -= own.new_zeros(GROUPS).index_add_(0, group, own)  # a photon is no pair with itself
         longest = [bins >> halvings for halvings in range(1, bins.bit_length() - 3)]
         fits = [_fit_bump(lags[:, :each].double().numpy(), np.arange(each + 1), is_residual=True) for each in longest]
@@ -99,6 +100,13 @@ def _residual_bump(capture: Capture, glow: float) -> Bump:
         if best.significance >= USABLE:
             break
     return Bump(best.width * stride, best.significance)
+
+
+def _summed_power(rows: Tensor) -> Tensor:
+    """(bins + 1,) the power spectra of (n, bins) `rows`, padded to twice their length, summed."""
+    if not len(rows):
+        return rows.new_zeros(rows.shape[1] + 1)
+    return torch.view_as_real(torch.fft.rfft(rows, 2 * rows.shape[1])).square_().sum(0).sum(-1)
 
 
 def _find_bump(capture: Capture, pool: int, photons: int, guess: float) -> Bump:
@@ -122,7 +130,7 @@ def _find_bump(capture: Capture, pool: int, photons: int, guess: float) -> Bump:
     width = guess
     if not width:
         scales = max(math.ceil(math.log(span / SHORTEST_RANGE, 5)), 0)
-        width = _choose([fit(span / 5**scale) for scale in range(scales + 1)]).width
+        width = _choose(map_batches(fit, [span / 5**scale for scale in range(scales + 1)], CPU)).width
     for _ in range(2):
         bump = fit(RANGE_IN_WIDTHS * width) if width else Bump()
         if abs(bump.width - width) <= 0.1 * width:
@@ -198,22 +206,31 @@ def _count_lags(
     """(GROUPS, bins) histograms, over the even `edges`, of the lags from random photons to later ones in a block."""
 
     def followers(photons: NDArray[np.int64]) -> NDArray[np.int64]:
-        return keys.searchsorted(keys[photons] + edges[-1]) - photons - 1
+        limits = keys[photons] + edges[-1]
+        first, stop = photons.min(initial=len(keys)), keys.searchsorted(limits.max(initial=0))
+        return keys[first:stop].searchsorted(limits) + (first - 1) - photons
 
-    rng = np.random.default_rng(0)
+    rng, bins = np.random.default_rng(0), len(edges) - 1
     expected = (followers(rng.integers(len(keys), size=1024)).mean() + 0.01) * len(keys)
     leaders = np.flatnonzero(rng.random(len(keys), dtype=np.float32) < pairs / expected)
-    bins = len(edges) - 1
-    histograms = np.zeros(GROUPS * bins)
-    for photons in np.array_split(leaders, int(max(min(pairs, expected), len(leaders)) // PAIRS_AT_ONCE) + 1):
-        lengths = followers(photons)
-        later = ragged_range(torch.from_numpy(photons + 1), torch.from_numpy(lengths)).numpy()
-        lags = keys[later] - keys[photons].repeat(lengths)
-        cells = lags // edges[1] + (rng.integers(GROUPS, size=len(photons)) * bins).repeat(lengths)
+    first_cells = rng.integers(GROUPS, size=len(leaders)) * bins
+
+    def count(part: slice) -> NDArray:
+        photons = leaders[part]
+        followed = np.flatnonzero(keys.take(photons + 1, mode="clip") - keys[photons] < edges[-1])  # spares searches
+        photons = photons[followed]
+        leader = np.arange(len(photons)).repeat(lengths := followers(photons))
+        later = (photons + 1 + lengths - lengths.cumsum())[leader] + np.arange(len(leader))
+        lags = keys[later] - keys[photons][leader]
+        cells = lags // edges[1] + first_cells[part][followed][leader]
+        both = None if weights is None else weights[later] * weights[photons][leader]
         # A tie counts twice, as every other lag stands for itself and its negative.
-        both = 1.0 if weights is None else weights[later] * weights[photons].repeat(lengths)
-        histograms += np.bincount(cells, both * (1 + (lags == 0)), len(histograms))
-    return histograms.reshape(GROUPS, bins)
+        entries = slice(None), np.flatnonzero(lags == 0)
+        return np.add(*(np.bincount(cells[at], None if both is None else both[at], GROUPS * bins) for at in entries))
+
+    most = int(PAIRS_AT_ONCE * min(len(keys) / expected, 1)) + 1
+    histograms = map_batches(count, even_slices(len(leaders), most), CPU)
+    return np.sum(histograms, 0, dtype=np.float64).reshape(GROUPS, bins)
 
 
 def _fit_bump(histograms: NDArray, edges: NDArray[np.int64], is_residual: bool = False) -> Bump:

@@ -1,13 +1,17 @@
 """An array in a file, known by its shape before it is read."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
+from unmix_torch._tally import CPU
+from unmix_torch._workers import map_batches
 from unmix_torch.io.recording import Array
 
 PIECE = 1 << 17  # elements read at once
@@ -30,6 +34,7 @@ class Stored:
         chunks: the shape that is best read at once, in the file's order. With it, `fetch` also takes a `Box`.
         labels: what the file calls each axis, if anything.
         headings: those of a table's columns.
+        own_stream: whether it can be read while another thread reads another array of the file.
     """
 
     shape: tuple[int, ...]
@@ -41,6 +46,7 @@ class Stored:
     chunks: tuple[int, ...] | None = None
     labels: tuple[str, ...] = ()
     headings: tuple[str, ...] = ()
+    own_stream: bool = False
 
     @classmethod
     def of(cls, array: Any) -> "Stored":
@@ -145,6 +151,27 @@ class Stored:
 
     def _fetch_box(self, box: Box) -> Array:
         return np.asarray(self.fetch(box)) if self.chunks else np.asarray(self.fetch(box[0]))[:, *box[1:]]
+
+
+def _read_events(row: Stored, col: Stored, time: Stored) -> tuple[Array, Array, Array]:
+    """Read the three columns whole; at the same time, where the file allows it."""
+    if not all(column.own_stream and column.size > PIECE for column in (row, col, time)):
+        return row.read(), col.read(), time.read()
+    jobs = [time.read, partial(_read_indices, row), partial(_read_indices, col)]
+    times, rows, cols = map_batches(operator.call, jobs, CPU)
+    return rows, cols, times
+
+
+def _read_indices(column: Stored) -> Array:
+    """The array, in 16 bits if those hold it: fresh memory costs more than reading does."""
+    if column.dtype.kind not in "iu" or column.dtype.itemsize <= 2 or len(column.shape) > 1:
+        return column.read()
+    values = np.empty(column.size, np.int16)
+    for (start,), piece in column.pieces():
+        if not 0 <= piece.min() <= piece.max() <= np.iinfo(np.int16).max:
+            values = values.astype(column.dtype, copy=False)
+        values[start : start + len(piece)] = piece
+    return values
 
 
 def within(indices: list[Array], values: Array, box: Box) -> tuple[list[Array], Array]:

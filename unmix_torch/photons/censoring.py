@@ -2,10 +2,7 @@
 
 import itertools
 
-import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -69,14 +66,11 @@ def agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: in
 
 def connected_groups(time: Tensor, known: Tensor, tolerance: float, period: int | None = None) -> Tensor:
     """(H, W) labels, equal for `known` pixels that a path of steps within `tolerance` joins."""
-    index = np.arange(time.numel(), dtype=np.int32).reshape(time.shape)
-    sources, targets = [], []
-    for here, there in ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:])):
-        joined = (
-            known[here] & known[there] & (shortest_lag(time[here] - time[there], period).abs() <= tolerance)
-        ).cpu()
-        sources.append(index[here][joined.numpy()])
-        targets.append(index[there][joined.numpy()])
-    edges = np.concatenate(sources), np.concatenate(targets)
-    _, labels = connected_components(coo_array((np.ones(len(edges[0])), edges), (index.size,) * 2), directed=False)
-    return torch.as_tensor(labels, dtype=torch.int64, device=time.device).view_as(time)
+    from scipy.ndimage import label
+
+    # A grid twice as fine, with the pixels at its even places and the steps between them.
+    grid = known.new_zeros(2 * time.shape[0] - 1, 2 * time.shape[1] - 1)
+    grid[::2, ::2] = True
+    grid[1::2, ::2] = known[1:] & known[:-1] & (shortest_lag(time.diff(dim=0), period).abs() <= tolerance)
+    grid[::2, 1::2] = known[:, 1:] & known[:, :-1] & (shortest_lag(time.diff(dim=1), period).abs() <= tolerance)
+    return torch.as_tensor(label(grid.cpu().numpy())[0][::2, ::2] - 1, dtype=torch.int64, device=time.device)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size, pick, ragged_range, rows_from
+from unmix_torch._workers import map_batches
 from unmix_torch.capture import Capture
-from unmix_torch.photons.workers import map_batches
 
 BLOCK = 16  # ticks in a cache line
 NUMPY_SORTS_ON = ("cpu",)

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from unmix_torch._ragged import PAD, pick
+from unmix_torch._workers import map_batches
 from unmix_torch.capture import Capture
 from unmix_torch.photons._returns import surprise
 from unmix_torch.photons.clusters import beats_noise
 from unmix_torch.photons.pooling import BLOCK, PhotonBlocks
 from unmix_torch.photons.sieve import pool_densest
-from unmix_torch.photons.workers import map_batches
 from unmix_torch.physics.pulse import GaussianPulse, Pulse, lobe_shifts
 
 THINNING = 8

@@ -50,7 +50,9 @@ def from_table(columns: Mapping[str, Stored], request: Request, maybe_from_one: 
         pixel, time = (read_whole(columns[names[role]]) for role in ("pixel", "time"))
         recording = _from_sequence(pixel, time, request, maybe_from_one)
     else:
-        row, col, time = (read_whole(columns[names[role]]) for role in ("row", "col", "time"))
+        events = [columns[names[role]] for role in ("row", "col", "time")]
+        check_limit("photons", max(column.size for column in events))
+        row, col, time = stored._read_events(*events)
         recording = from_columns(row, col, time, request.shape, maybe_from_one=maybe_from_one)
     if "count" in beside and beside["count"].is_numeric:
         recording = _with_counts(recording, np.ravel(beside["count"].read()))

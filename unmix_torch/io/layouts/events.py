@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from unmix_torch._tally import CPU, EVENTS_AT_ONCE
+from unmix_torch._workers import even_slices, map_batches
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io.layouts._arrays import from_array
 from unmix_torch.io.limits import check_limit
@@ -103,11 +105,12 @@ def from_columns(row: Any, col: Any, time: Any, shape: Any = None, *, maybe_from
             f"A pixel lies outside the shape [{height},{width}]: rows reach {bottom} and columns {right}. "
             "Count pixels from 0, or correct shape=[rows,columns]."
         )
-    pixel = row.astype(np.int32)
-    pixel *= width
-    np.add(pixel, col, out=pixel, dtype=np.int32, casting="unsafe")
-    if first:
-        pixel -= width + 1
+    pixel = np.empty(len(time), np.int32)
+
+    def number(events: slice) -> None:
+        pixel[events] = row[events].astype(np.int32) * width + col[events].astype(np.int32) - first * (width + 1)
+
+    map_batches(number, even_slices(len(time), EVENTS_AT_ONCE), CPU)
     return Recording(pixel, time, (height, width))
 
 

@@ -4,6 +4,7 @@ import math
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -56,4 +57,4 @@ def _stored(file: IO[bytes], file_size: int) -> Stored:
             raise EOFError("an array is shorter than its header says")
         return file
 
-    return Stored.of_runs(shape, dtype, run_reader(open_at_start, dtype), transposed)
+    return replace(Stored.of_runs(shape, dtype, run_reader(open_at_start, dtype), transposed), own_stream=True)
