@@ -36,13 +36,13 @@ def calibrate(capture: Capture, *, surfaces: int = 1) -> Capture:
     if surfaces > 1 and "echo" in capture.estimated:
         capture = _without_estimates(capture)
     given = capture.instrument
-    if all(getattr(given, key) is not None for key in ("gate", *ESTIMABLE)):
+    if all(getattr(given, key) is not None for key in ("gate", *ESTIMABLE)) and not given.estimate_hot_pixels:
         return capture
     device, capture = capture.device, capture.to("cpu")
-    gate, mask = given.gate or estimate_gate(capture), capture.instrument.mask
-    if mask is None:
-        mask = torch.from_numpy(find_hot_pixels(capture, given.changed(gate=gate).gate_ticks))
-    capture = capture.with_instrument(gate=gate, mask=mask)
+    gate, hot = given.gate or estimate_gate(capture), torch.zeros_like(capture.live)
+    if given.mask is None or given.estimate_hot_pixels:
+        hot = torch.from_numpy(find_hot_pixels(capture, given.changed(gate=gate).gate_ticks))
+    capture = capture.with_instrument(gate=gate, mask=hot | ~capture.live)
     check_count_rate(capture)
     capture = _with_timing(capture, surfaces)
     if given.background is None:
@@ -52,7 +52,7 @@ def calibrate(capture: Capture, *, surfaces: int = 1) -> Capture:
     found = capture.instrument
     unknown = {
         "gate": given.gate is None,
-        "mask": given.mask is None and bool(mask.any()),
+        "mask": bool(hot.any()),
         "pulse_sigma": given.pulse is None,
         "pulse_shape": given.pulse is None and not isinstance(found.pulse, GaussianPulse),
         "background": given.background is None,

@@ -13,11 +13,12 @@ PARTS = 8  # of the gate; two returns touch at most half of them
 
 
 def find_hot_pixels(capture: Capture, gate_ticks: tuple[int, int]) -> NDArray[np.bool_]:
-    """(H, W), true for the hot pixels."""
+    """(H, W), true for the hot pixels. Masked ones are no evidence of how bright the scene is."""
     counts, tally = capture.counts.numpy(), capture.tally
-    around = sliding_window_view(np.pad(counts, 3, mode="reflect"), (7, 7))
+    around = sliding_window_view(np.pad(np.where(capture.live.numpy(), counts, np.nan), 3, mode="reflect"), (7, 7))
     # Medians are blind to hot pixels, so this is the level of the scene's bright parts.
-    bright = np.quantile(np.median(around[::3, ::3, 2:5, 2:5], axis=(2, 3)), 0.99)
+    levels = _medians(around[::3, ::3, 2:5, 2:5].reshape(-1, 9))
+    bright = np.quantile(levels, 0.99) if len(levels) else counts.max()
     edges = (np.linspace(*gate_ticks, PARTS + 1) - capture.origin).clip(-1, 2**31 - 1).astype(np.int32)
     hot = np.zeros(counts.shape, dtype=bool)
     suspects = np.flatnonzero(counts > _limit(bright))
@@ -26,8 +27,14 @@ def find_hot_pixels(capture: Capture, gate_ticks: tuple[int, int]) -> NDArray[np
         steady = 2 * parts[: PARTS // 2].sum()  # a bright surface adds nothing to the emptier half
         where = np.unravel_index(pixel, counts.shape)
         if steady > max(0.4 * parts.sum(), _limit(bright) / 2):
-            hot[where] = counts[where] > _limit(np.median(around[where]))
+            hot[where] = counts[where] > _limit(_medians(around[where].reshape(1, -1)).max(initial=0))
     return hot
+
+
+def _medians(rows: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The medians, NaN aside, of those (n, k) `rows` that hold a number."""
+    known = np.count_nonzero(~np.isnan(rows), axis=1)
+    return np.sort(rows)[np.arange(len(rows)), known // 2][known > 0]
 
 
 def _limit(level: float) -> float:

@@ -228,6 +228,8 @@ def _still_true(header: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]
         stale.add("background")  # it counts the photons within the file's gate
     if "background" in stale or "background_shape" in stale:
         stale.add("flat_share")
+    if "mask" in stale:
+        stale.add("estimate_hot_pixels")
     if "detector" in stale:
         stale.add("dead_time")
     return {name: value for name, value in header.items() if name not in stale}

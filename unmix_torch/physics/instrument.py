@@ -39,6 +39,7 @@ class Instrument:
         dark_rate: a map of the pixels' dark counts, in any unit. It sharpens an estimated background.
         flat_share: a map of the share of `background` that is flat in time, whatever its shape.
         estimate_pulse_shape: whether calibration, if `pulse` is unknown, finds its shape and not only a width.
+        estimate_hot_pixels: whether calibration looks for hot pixels although there is a `mask`, and adds them to it.
     """
 
     bin_width: float
@@ -57,6 +58,7 @@ class Instrument:
     dark_rate: Tensor | None = None
     flat_share: Tensor | None = None
     estimate_pulse_shape: bool = False
+    estimate_hot_pixels: bool = False
 
     def __post_init__(self) -> None:
         check_number("instrument.bin_width", self.bin_width, exclusive=True)
@@ -93,7 +95,7 @@ class Instrument:
 
     def changed(self, **changes: Any) -> "Instrument":
         """Replace some fields. A background that was counted in another gate is scaled to the new one, or forgotten."""
-        new = replace(self, **changes)
+        new = replace(self, **({"estimate_hot_pixels": False} if "mask" in changes else {}) | changes)
         if "background" in changes:
             return new if "flat_share" in changes else replace(new, flat_share=None)
         if self.background is None or self.gate is None or new.gate is None or new.gate_ticks == self.gate_ticks:

@@ -254,7 +254,8 @@ def _masking(recording: Recording, missing: Array, pixels: int) -> Recording:
     spoilt = missing[recording.pixel]
     if len(np.unique(recording.pixel[spoilt])) > pixels / 2:
         raise InputError(f"Most pixels of the histogram hold NaN beside their counts. {NOT_COUNTS}")
-    recording = replace(recording, header={"mask": torch.from_numpy(missing.reshape(recording.shape))})
+    mask = torch.from_numpy(missing.reshape(recording.shape))
+    recording = replace(recording, header={"mask": mask, "estimate_hot_pixels": True})
     note = f"Masked {np.count_nonzero(missing):,} pixels that hold NaN."
     return recording.keeping(~spoilt, "in pixels that also hold NaN").noting(note)
 
