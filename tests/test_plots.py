@@ -65,3 +65,15 @@ def test_small_errors_show_beside_those_at_edges():
     shade = shown.norm(shown.get_array())
     assert shade[5, 5] - shade[5, 20] > 0.25 and shade[5, 10] > 0.9
     assert not np.ma.is_masked(shade)  # blank means not valid, so no error of 0 may be
+
+
+@pytest.mark.parametrize("shape", [(20, 30), (30, 10), (1, 300)])
+def test_the_overviews_margins_hold_long_labels(shape):
+    result = make_result(shape)
+    curves = {"edges": [0.14000e-3, 0.14001e-3, 0.14002e-3], "seen": [0, 520_000], "expected": [90_000, 500_000]}
+    far = replace(result, depth=21_350 + result.depth / 10, depth_std=result.depth / 1e4, residual={"gate": curves})
+    figure = plots.overview(far)
+    figure.draw_without_rendering()
+    boxes = [ax.get_tightbbox() for ax in figure.axes]
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -10,11 +10,12 @@ from pathlib import Path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from unmix_torch.cli import arguments, schemas, sweeps
-from unmix_torch.cli._hydra import Hydra, create_config_search_path, get_args_parser
+from unmix_torch.cli._hydra import Hydra, create_config_search_path, get_args_parser, run_composed
 from unmix_torch.cli.commands import execute
 from unmix_torch.cli.job import Job
 from unmix_torch.cli.refusals import as_refusals
@@ -59,13 +60,22 @@ def _launch(hydra: Hydra, command: str, files: list[Path], options: Namespace, w
         hydra.show_cfg(name, overrides, options.cfg, options.package, options.resolve)
     elif options.info:
         hydra.show_info(options.info, name, overrides)
-    else:
-        config = hydra.compose_config(name, swept, RunMode.MULTIRUN)
-        if options.multirun or len(files) > 1 or sweeps.is_asked_for(config):
-            return sweeps.run(hydra, command, files, config)
-        if refusal := hydra.run(name, partial(_run_alone, command, files, words), overrides).return_value:
-            raise refusal
+    elif options.multirun or len(files) > 1 or (config := _of_one_run(hydra, name, overrides, swept)) is None:
+        return sweeps.run(hydra, command, files, hydra.compose_config(name, swept, RunMode.MULTIRUN))
+    elif refusal := run_composed(hydra, name, config, partial(_run_alone, command, files, words)):
+        raise refusal
     return 0
+
+
+def _of_one_run(hydra: Hydra, name: str, overrides: list[str], swept: list[str]) -> DictConfig | None:
+    """The config, unless it asks for a sweep. Composing is slow, so the usual case does it once."""
+    try:
+        config = hydra.compose_config(name, overrides, RunMode.RUN, with_log_configuration=True)
+    except HydraException:  # such as for key=a,b
+        if sweeps.is_asked_for(hydra.compose_config(name, swept, RunMode.MULTIRUN)):
+            return None
+        raise
+    return None if sweeps.is_asked_for(config) else config
 
 
 def _run_alone(command: str, files: list[Path], words: list[str], config: DictConfig) -> InputError | None:

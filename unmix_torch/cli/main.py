@@ -1,9 +1,12 @@
 """The `unmix` program: picks the command, and turns a refusal into a short message and exit status 2."""
 
+import atexit
+import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from unmix_torch import __version__
 from unmix_torch.cli.usage import COMMANDS, command_help, general_help, suggest
@@ -19,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the terminal's encoding
     try:
-        status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        status = _dispatch(list(sys.argv[1:] if argv is None else argv), is_program=argv is None)
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # as in `unmix --help | head`
@@ -33,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
 
 
-def _dispatch(words: list[str]) -> int:
+def _dispatch(words: list[str], is_program: bool) -> int:
     command, *rest = words or ["--help"]
     if command == "--version":
         print(f"unmix {__version__}")
@@ -46,7 +49,20 @@ def _dispatch(words: list[str]) -> int:
     else:
         if cores := os.environ.get("SLURM_CPUS_PER_TASK"):  # torch would take a thread for each core of the node
             os.environ.setdefault("OMP_NUM_THREADS", cores)
-        from unmix_torch.cli.app import run  # only now, so that help does not wait for torch
+        with _never_collected() if is_program else nullcontext():
+            from unmix_torch.cli.app import run  # only now, so that help does not wait for torch
 
         return run(command, rest)
     return 0
+
+
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """Keep the garbage collector off what is imported. Searching it, again and again and at exit, takes a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)

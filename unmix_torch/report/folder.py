@@ -155,4 +155,4 @@ def _earlier_extras(folder: Path) -> set[str]:
 def _write_overview(result: Result, truth: Truth | None, path: Path) -> None:
     from unmix_torch.report.plots import overview
 
-    overview(result, truth).savefig(path)
+    overview(result, truth).savefig(path, pil_kwargs={"compress_level": 2})

@@ -20,8 +20,10 @@ from unmix_torch.physics.pulse import Pulse
 from unmix_torch.result import Result
 
 PANEL_INCHES = 4.0
+MARGINS = 0.85, 1.25, 0.55, 0.35  # inches left of, right of, below and above a panel
 OUTLIER_PERCENT = 0.5
 HISTOGRAM_BINS = 1000
+MOST_TICKS = 5  # of an axis; they take most of the time to draw
 BLANK = "white"
 
 
@@ -75,7 +77,8 @@ def overview(result: Result, truth: Truth | None = None) -> Figure:
     if result.misfit is not None:
         panels.append(Panel("Misfit (about 1 where the model holds)", _pixels(result.misfit), "", "magma", (0, 6)))
     count = len(panels) + len(result.residual)
-    figure, axes = _grid(count, 4 if count > 6 else 2 if count == 4 else 3, depth.shape[0] / depth.shape[1])
+    columns = 4 if count > 6 else 2 if count == 4 else 3
+    figure, axes = _grid(count, columns, depth.shape[0] / depth.shape[1], fixed_margins=True)
     for ax, panel in zip(axes, panels, strict=False):
         _show(ax, panel)
     for ax, (name, curves) in zip(axes[len(panels) :], result.residual.items(), strict=True):
@@ -177,10 +180,23 @@ def _errors(title: str, metres: NDArray) -> Panel:
     return Panel(title, np.maximum(metres, low), "m", "magma", (low, high), "log")
 
 
-def _grid(count: int, columns: int, aspect: float) -> tuple[Figure, list[Axes]]:
+def _grid(count: int, columns: int, aspect: float, fixed_margins: bool = False) -> tuple[Figure, list[Axes]]:
+    """Fitting the margins to the labels takes longer than all else, so labels of a known length get `fixed_margins`."""
     rows = math.ceil(count / columns)
-    height = PANEL_INCHES * min(max(aspect, 0.4), 1.5) + 0.6
-    figure = Figure(figsize=(columns * (PANEL_INCHES + 1.7), rows * height), dpi=100, layout="constrained")
+    width, height = PANEL_INCHES + 1.7, PANEL_INCHES * min(max(aspect, 0.4), 1.5) + 0.6
+    figure = Figure(
+        figsize=(columns * width, rows * height), dpi=100, layout="none" if fixed_margins else "constrained"
+    )
+    if fixed_margins:
+        left, right, bottom, top = MARGINS
+        figure.subplots_adjust(
+            left=left / (columns * width),
+            right=1 - right / (columns * width),
+            bottom=bottom / (rows * height),
+            top=1 - top / (rows * height),
+            wspace=(left + right) / (width - left - right),
+            hspace=(bottom + top) / (height - bottom - top),
+        )
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
@@ -197,13 +213,25 @@ def _show(ax: Axes, panel: Panel) -> None:
         interpolation="nearest",
         aspect="equal" if 0.1 < height / width < 10 else "auto",  # a line scan would be a hairline
     )
-    ax.set_title(panel.title)
+    ax.set_title(panel.title, y=1)
+    ax.locator_params(nbins=MOST_TICKS)
     bar = ax.inset_axes((1.03, 0, 0.04, 1))
     ax.figure.colorbar(drawn, cax=bar, label=panel.unit)
     if flags:
         bar.set_yticks([0.25, 0.75], ["no", "yes"])
     elif panel.scale == "linear":
         bar.ticklabel_format(useOffset=False)
+        bar.locator_params(axis="y", nbins=MOST_TICKS)
+    else:  # the default labels are mathematics, whose parser is slow to start
+        bar.yaxis.set_major_formatter("{x:g}")
+        bar.yaxis.set_minor_formatter(_twos_and_fives if panel.limits[1] < 100 * panel.limits[0] else "")
+    bar.set_title("", y=1)
+    for axis in (ax.xaxis, ax.yaxis, bar.xaxis):  # or even an empty label is placed by measuring every tick's
+        axis.set_label_coords(0, 0)
+
+
+def _twos_and_fives(value: float, _: int) -> str:
+    return f"{value:g}" if f"{value:.0e}"[0] in "25" else ""
 
 
 def _show_residual(ax: Axes, name: str, curves: Mapping[str, list[float]]) -> None:
@@ -213,7 +241,9 @@ def _show_residual(ax: Axes, name: str, curves: Mapping[str, list[float]]) -> No
     ax.stairs(expected, edges, label="fitted model", baseline=None, linestyle="--")
     ax.stairs(seen - expected, edges, label="residual", fill=True, color="C3", alpha=0.6)
     title, label = ("over the gate", "time") if name == "gate" else ("about the returns", "time after the return")
-    ax.set(title=f"The fit {title}", xlabel=f"{label} (ns)", ylabel="photons of a sample of pixels")
+    ax.set_title(f"The fit {title}", y=1)
+    ax.locator_params(nbins=MOST_TICKS)
+    ax.set(xlabel=f"{label} (ns)", ylabel="photons of a sample of pixels")
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.legend()
 
