@@ -44,6 +44,7 @@ nav:
       - Commands and keys: commands.md
       - Read your file: formats.md
       - Look at a result: viewer.md
+      - Movies: movies.md
       - Your instrument: instruments.md
       - Calibration: calibration.md
       - Sweeps: sweeps.md

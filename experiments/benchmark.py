@@ -6,7 +6,6 @@ row uses the shape of the `paper` case, timed in the row's own process and on it
 
 import argparse
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -14,15 +13,31 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+import felt_speed
 import numpy as np
 import torch
 from calibration import forget, with_hot_pixels
-from common import METHODS, Row, central_scene, make_method, make_parser, print_table, run, where, write_table
+from common import (
+    METHODS,
+    Row,
+    central_scene,
+    make_method,
+    make_parser,
+    print_table,
+    run,
+    shrunk_scene,
+    where,
+    write_table,
+)
+from gpu_costs import count_costs
 from numpy.typing import NDArray
 
 import unmix_torch as ut
@@ -34,6 +49,7 @@ from unmix_torch.report.metrics import depth_rmse
 
 WINDOWING_CROP = 128
 HISTOGRAM_BINS = 1024
+SMALL_ROWS = 69
 
 
 @dataclass(frozen=True)
@@ -58,7 +74,7 @@ CASES = {
     "largest": Case(lambda *_: (1000, 1000), signal=4, background=101, methods=("unmixing",), settings={"dsp_max": 4}),
     "hot": Case(hot_share=0.005),
 }
-OTHER_CASES = ("reading", "baselines")
+OTHER_CASES = ("reading", "baselines", "command", "busy", "movie", "gpu_costs")
 
 
 def make_capture(name: str, options: argparse.Namespace) -> ut.Capture:
@@ -143,6 +159,33 @@ def write_events(stored: Stored, path: Path) -> None:
     save_capture(replace(forget(stored.load()), truth=None), path)
 
 
+def write_small_events(path: Path, options: argparse.Namespace) -> None:
+    save_capture(replace(forget(ut.simulate(shrunk_scene(options.scene, SMALL_ROWS))), truth=None), path)
+
+
+def without_options(job: Callable[..., Row], *arguments: Any) -> Row:
+    return job(*arguments[:-1])
+
+
+def time_movie(path: Path, name: str, options: argparse.Namespace) -> Row:
+    """From the file to the last image, with calibration."""
+    started = time.perf_counter()
+    images = sum(1 for _ in ut.reconstruct_movie(path, make_method(name), device=options.device, **felt_speed.MOVIE))
+    seconds = time.perf_counter() - started
+    return {"seconds": seconds, "images_a_second": images / seconds}
+
+
+def costs_of_an_image(stored: Stored, name: str, options: argparse.Namespace) -> Row:
+    capture, method = stored.load(), make_method(name)
+    return count_costs(lambda: ut.reconstruct(capture, method, device="cpu"))
+
+
+def costs_in_a_movie(path: Path, name: str, images: int, options: argparse.Namespace) -> Row:
+    keys = felt_speed.MOVIE | {"method": make_method(name), "device": "cpu"}
+    keys["instrument"] = ut.reconstruct_movie(path, **keys).instrument
+    return count_costs(lambda: list(ut.reconstruct_movie(path, frames=(0, images), **keys)), images)
+
+
 def time_reading(path: Path, options: argparse.Namespace) -> Row:
     started = time.perf_counter()
     capture = ut.load(path)
@@ -186,12 +229,20 @@ def clock(device: str) -> float:
     return time.perf_counter()
 
 
+def peak_bytes() -> float:
+    """Of this process. Windows tells it only through psutil; NaN without."""
+    if sys.platform != "win32":
+        return import_module("resource").getrusage(0).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return import_module("psutil").Process().memory_info().peak_wset if find_spec("psutil") else float("nan")
+
+
 def measure(job: Callable[..., Row], arguments: tuple, shape: tuple[int, int], options: argparse.Namespace) -> Row:
     """Run `job`, and only then the yardstick, so that the job starts cold and the peak memory is its own."""
     row, device = job(*arguments, options), choose_device(options.device)
-    row["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
+    if "seconds" not in row:
+        return row
+    if job is not without_options:  # which measures other processes
+        row["peak_gb"] = peak_bytes() / 1e9
     if device.type == "cuda":
         row["device_peak_gb"] = torch.cuda.max_memory_allocated(device) / 1e9
     values, sorts = torch.rand(shape, device=device), []
@@ -217,9 +268,30 @@ def jobs(paper: Stored, folder: Path, options: argparse.Namespace) -> Iterator[t
                 yield name, method, time_method, (stored, method, case.settings)
             if stored is not paper:
                 stored.path.unlink()
+    events, small, movie, device = folder / "events.npz", folder / "small.npz", folder / "movie.npy", options.device
+    joint = [method for method in ("unmixing", "soft", "learned") if method in options.methods]
+    if {"reading", "command", "busy"} & set(options.cases):
+        in_fresh_process(write_events, paper, events)
+    if {"movie", "gpu_costs"} & set(options.cases):
+        in_fresh_process(felt_speed.write_movie, options.scene, options.frames, movie)
     if "reading" in options.cases:
-        in_fresh_process(write_events, paper, folder / "events.npz")
-        yield "reading", "load and calibrate", time_reading, (folder / "events.npz",)
+        yield "reading", "load and calibrate", time_reading, (events,)
+    if "command" in options.cases:
+        in_fresh_process(write_small_events, small, options)
+        yield "command", "soft", without_options, (felt_speed.time_command, events, "soft", device)
+        yield "command, small file", "soft", without_options, (felt_speed.time_command, small, "soft", device)
+    for method in [method for method in joint if method != "learned" and "busy" in options.cases]:
+        for name, slowest_of in {
+            "busy, Python": partial(felt_speed.slowest_call, paper.load, method, device),
+            "busy, command": partial(felt_speed.slowest_command, events, method, device),
+        }.items():
+            yield name, method, without_options, (felt_speed.time_on_a_busy_machine, slowest_of)
+    for method in joint if "movie" in options.cases else ():
+        yield "movie", method, time_movie, (movie, method)
+    for method in joint if "gpu_costs" in options.cases else ():
+        yield "GPU costs", method, costs_of_an_image, (paper, method)
+        yield "GPU costs, a frame alone", method, costs_in_a_movie, (movie, method, 1)
+        yield "GPU costs, in a movie", method, costs_in_a_movie, (movie, method, min(64, options.frames))
     if "baselines" in options.cases:
         yield "baselines", "NumPy windowing, radius 0, scaled from a crop", time_windowing_loop, (paper,)
         yield "baselines", "FFT matched filter", time_matched_filter, (paper,)
@@ -232,11 +304,11 @@ def main(options: argparse.Namespace) -> None:
         paper = in_fresh_process(store, "paper", Path(folder), options)
         for case, method, job, arguments in jobs(paper, Path(folder), options):
             row = in_fresh_process(measure, job, arguments, paper.yardstick_shape, options)
-            for base in where(rows, case="paper", method=method):
+            for base in where(rows, case="paper", method=method) if case in CASES else ():
                 row |= {f"{key}_over_paper": row[key] / base[key] for key in ("seconds", "photons")}
             rows.append({"case": case, "method": method, **row})
             write_table(options.results / "benchmark.csv", rows)  # at once, as a later case may run out of memory
-            print(f"{case}, {method}: {row['seconds']:.3g} s", file=sys.stderr, flush=True)
+            print(f"{case}, {method}: done", file=sys.stderr, flush=True)
     print_table(rows)
 
 
@@ -248,4 +320,5 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS, help="of those that a case has")
     parser.add_argument("--scene", default="Art", help="a name or a folder; Motorcycle needs no data")
     parser.add_argument("--crop", type=int, default=0, help="side of the central square; 0 for the whole scene")
-    run(main, parser, scene="Motorcycle", crop=32, cases=["paper"], methods=["unmixing"])
+    parser.add_argument("--frames", type=int, default=640, help="of the movie")
+    run(main, parser, scene="Motorcycle", crop=32, frames=4, cases=["paper"], methods=["unmixing"])

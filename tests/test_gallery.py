@@ -11,6 +11,7 @@ CLAIMS = {
     "fog": lambda errors, **_: errors["estimated"] < 0.01 and errors["flat"] > 1,
     "saturated_detector": lambda errors, **_: abs(errors["first_photon"]) < 0.001 and errors["linear"] < -0.005,
     "calibrate_a_rig": lambda error, **_: error < 0.01,
+    "movie": lambda error, **_: error < 0.02,
     "sweep": lambda best, **_: float(best["method.beta_alpha"]) == 1,
     "tune_without_truth": lambda errors, **_: errors["tuned"] < errors["start"] - 3,
     "own_prior": lambda errors, **_: errors["curvature"] < errors["tv"] - 3,

@@ -134,9 +134,16 @@ class Tally:
 
     def search(self, pixel: Tensor, tick: Tensor) -> Tensor:
         """The first entry of each flat `pixel` at or after its whole `tick`, by bisection. The two broadcast."""
-        # In int32, as this is bound by memory. `last` is the last entry known to lie before the tick.
         edges = (pick(starts, pixel) - 1 for starts in (self._short_starts, self._short_starts[1:]))
         last, final, tick = torch.broadcast_tensors(*edges, tick)
+        if pixel.numel() <= (most := chunk_budget(pixel.device) // 64) or tick.shape[-pixel.ndim :] != pixel.shape:
+            return self._bisect(last, final, tick)
+        # Few pixels at a time, so that their ticks stay in the cache from one step to the next.
+        runs = zip(*(each.flatten(-pixel.ndim).split(most, -1) for each in (last, final, tick)), strict=True)
+        return torch.cat([self._bisect(*run) for run in runs], -1).view_as(tick)
+
+    def _bisect(self, last: Tensor, final: Tensor, tick: Tensor) -> Tensor:
+        """In int32, as this is bound by memory. `last` is the last entry known to lie before the tick."""
         ticks = self._never_empty
         for bit in reversed(range(self._longest.bit_length())):
             further = torch.minimum(last + (1 << bit), final)

@@ -233,9 +233,7 @@ class Capture:
 
     def quietest_tick(self) -> int:
         """Where to cut cyclic time so that no surface is cut: at 0, unless photons gather there."""
-        tally = self.tally
-        ticks = tally.ticks[:: self.photons // 2_000_000 | 1] if tally.repeats is None else tally.sample(2_000_000)[1]
-        return self.instrument.axis.quietest_tick(ticks.contiguous(), math.ceil(4 * self.pulse.sigma))
+        return self.instrument.axis.quietest_tick(self.tally.sample(500_000)[1], math.ceil(4 * self.pulse.sigma))
 
     def depth_at(self, time: Tensor) -> Tensor:
         """Metres for a time in the (fractional) ticks of `ticks`; (..., H, W) where `time_offset` is a map."""

@@ -21,6 +21,7 @@ SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.
 # Unmixing also divides beta_alpha by the light level, yet its best value still follows about this power.
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
+PRIOR_RANGES = {"roughness": (0.1, 30.0), "jump": (2e-4, 0.9)}  # beyond these the loss is flat
 FIRST_STRIDE = 1.5  # strides and drifts are in the natural logarithm of a weight
 LAST_STRIDE = 0.2
 MAX_DRIFT = 1.6  # of beta_alpha, which guides borrowing, before photons are gathered anew
@@ -50,9 +51,9 @@ class Objective:
         self.evidence = None
 
     def gather(self, weights: dict[str, Tensor]) -> None:
-        """Redo the method's discrete stage, if it has one. Its outcome is a constant to the gradient."""
+        """Redo the method's discrete stage, which is a constant to the gradient. A prior's goes through it instead."""
         settled = self.evidence is not None and set(weights) <= set(getattr(self.method, "fit_parameters", ()))
-        if hasattr(self.method, "gather") and not settled:
+        if hasattr(self.method, "gather") and not settled and weights.keys().isdisjoint(PRIOR_RANGES):
             with torch.no_grad():
                 self.evidence = self._with_weights(weights).gather(self.fitting)
 
@@ -77,6 +78,7 @@ def tune(
     method: nn.Module,
     *,
     supervised: bool = False,
+    prior: bool = False,
     steps: int = 7,
     seed: int = 0,
     device: str | torch.device = "auto",
@@ -87,11 +89,12 @@ def tune(
 
     Args:
         supervised: minimise the error against each capture's truth, not the surprise of held-out photons.
+        prior: also tune the `roughness` and `jump` of `Soft`.
         steps: the most gradients to take.
     """
     check_number("steps", steps, 1, whole=True)
     check_number("seed", seed, whole=True)
-    start = _starting_weights(method)
+    start = _starting_weights(method, [*WEIGHT_POWERS, *(PRIOR_RANGES if prior and isinstance(method, Soft) else ())])
     if not captures:
         raise InputError("There is no capture to tune on; give at least one.")
     if not all(capture.photons for capture in captures):
@@ -104,6 +107,7 @@ def tune(
         parts = [band for capture in parts for band in _sample_rows(capture)]
     objectives = [Objective(part.to(target), method, supervised=supervised, seed=seed) for part in parts]
     position = torch.tensor(list(start.values())).log()
+    lowest, highest = torch.tensor([PRIOR_RANGES.get(name, (0, math.inf)) for name in start]).log().T
     gathered_at = math.inf
     stride, heading = torch.full_like(position, FIRST_STRIDE), torch.zeros_like(position)
     history = []
@@ -115,14 +119,14 @@ def tune(
         history.append({"loss": loss, **dict(zip(start, position.exp().tolist(), strict=True))})
         downhill = torch.where(slope < 0, 1.0, -1.0)  # no slope means a flat image, so too much weight
         stride, heading = torch.where(downhill * heading < 0, stride / 2, stride), downhill
-        position = position + stride * heading
+        position = (position + stride * heading).clamp(lowest, highest)
         if stride.max() < LAST_STRIDE:
             break
     return Tuning(dict(zip(start, position.exp().tolist(), strict=True)), history)
 
 
-def _starting_weights(method: nn.Module) -> dict[str, float]:
-    weights = {name: torch.as_tensor(getattr(method, name)).item() for name in WEIGHT_POWERS if hasattr(method, name)}
+def _starting_weights(method: nn.Module, names: list[str]) -> dict[str, float]:
+    weights = {name: torch.as_tensor(getattr(method, name)).item() for name in names if hasattr(method, name)}
     if not weights:
         raise InputError(f"method {type(method).__name__.lower()} has no weight to tune; choose unmixing or soft.")
     for name, weight in weights.items():

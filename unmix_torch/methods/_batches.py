@@ -15,7 +15,7 @@ from unmix_torch.errors import warn
 from unmix_torch.methods.base import NO_SIGNAL, as_seen_by, choose_device, reconstruct
 from unmix_torch.result import Result
 
-BATCH_PIXELS = 1 << 16  # enough to hide the cost of starting each operation
+BATCH_PIXELS = 1 << 17  # enough to hide the cost of starting each operation
 
 
 def reconstruct_batch(

@@ -9,7 +9,7 @@ from unmix_torch import stages
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
-from unmix_torch.methods.pml import choose_penalty, fit_signal, fit_time
+from unmix_torch.methods.pml import are_plain, choose_penalty, fit_signal, fit_time
 from unmix_torch.photons._returns import Returns, weigh_image
 from unmix_torch.photons._skew import without_skew
 from unmix_torch.photons.censoring import censor
@@ -94,6 +94,7 @@ class Unmixing(Method):
         self.borrowing = choose_borrowing(borrowing)
         self.reflectivity_penalty = choose_penalty("reflectivity_penalty", reflectivity_penalty)
         self.depth_penalty = choose_penalty("depth_penalty", depth_penalty)
+        self.threads_by_batch = isinstance(borrowing, str) and are_plain(self.reflectivity_penalty, self.depth_penalty)
 
     @torch.no_grad()
     def gather(self, capture: Capture) -> Evidence:

@@ -73,7 +73,7 @@ class Chains:
                     matrix = self.within[index]  # symmetric
                     if upper % tile == tile - 1:
                         matrix = self.across[index] if direction > 0 else self.across[index - 1].mT
-                    message = torch.addcdiv(self.leaks[upper], belief.bmm(matrix), belief.sum(-1, keepdim=True))
+                    message = torch.baddbmm(self.leaks[upper], belief / belief.sum(-1, keepdim=True), matrix)
             yield index, torch.stack(received[::direction])
 
 

@@ -80,12 +80,16 @@ def network_inputs(capture: Capture, first: Result, rivals: Tensor | None = None
         *(capture.counts.float(), first.valid.float(), live, rivals[2:]),
     )
 
-    def describe(band: slice) -> Tensor:
+    features = depth.new_empty(FEATURES, *depth.shape)
+
+    def describe(band: slice) -> None:
         rows, inner = with_margin(band, 4)
-        return _features(_of_rows(images, rows), _of_rows(heard, rows), whole)[..., inner, :]
+        for index, image in enumerate(_features(_of_rows(images, rows), _of_rows(heard, rows), whole)):
+            features[index, ..., band, :] = image[..., inner, :].clamp(-LIMIT, LIMIT)
 
     most = max(chunk_budget(capture.device) // (16 * capture.shape[1]), 64)
-    features = torch.cat(map_batches(describe, even_slices(capture.shape[0], most), capture.device), -2)
+    has_graph = heard.log_odds.requires_grad  # which two threads must not extend at once
+    map_batches(describe, even_slices(capture.shape[0], capture.shape[0] if has_graph else most), capture.device)
     return Inputs(features, heard.offsets, torch.stack([signal, texture * local, noise / 4]), spread[None])
 
 
@@ -113,8 +117,8 @@ def _of_rows(images: Any, rows: slice) -> Any:
     return replace(images, **{name: image[..., rows, :] for name, image in vars(images).items()})
 
 
-def _features(seen: _Images, heard: Testimony, whole: list[Tensor]) -> Tensor:
-    """(FEATURES, H, W), in the order that stored weights expect. `whole` are numbers that describe all the image."""
+def _features(seen: _Images, heard: Testimony, whole: list[Tensor]) -> list[Tensor]:
+    """`FEATURES` images, in the order that stored weights expect. `whole` are numbers that describe all the image."""
     depth, signal, noise, live = seen.depth, seen.signal, seen.noise, seen.live
     expected = box_mean(seen.counts, 3) / box_mean(live, 3).clamp(min=1e-3)
     own = [
@@ -149,7 +153,7 @@ def _features(seen: _Images, heard: Testimony, whole: list[Tensor]) -> Tensor:
         *(number.expand_as(depth) for number in whole),
         _asinh(3 * (depth - box_mean(depth, 1))) / 2,
     ]
-    return torch.stack([*own, *nearby, *proposed, *context]).clamp_(-LIMIT, LIMIT)
+    return [*own, *nearby, *proposed, *context]
 
 
 def _asinh(image: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from unmix_torch._workers import even_slices, map_batches, with_margin
 from unmix_torch.errors import InputError
@@ -41,7 +40,7 @@ class Residual(nn.Module):
         self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
 
     def forward(self, images: Tensor) -> Tensor:
-        return images + self.second(self.first(images).relu_())
+        return self.second(self.first(images).relu_()).add_(images)
 
 
 class Level(nn.Module):
@@ -74,8 +73,10 @@ class Refiner(nn.Module):
     def forward(self, inputs: Inputs, mode: bool = False) -> Outputs:
         """With `mode`, each depth lies on its likeliest surface, and not between two."""
         height, width = inputs.features.shape[-2:]
-        features = functional.pad(inputs.features, (0, -width % STRIDE, 0, -height % STRIDE))
-        raw = self.head(self.body(self.stem(features.to(self.head.weight.dtype, memory_format=torch.channels_last))))
+        padded = len(inputs.features), height + -height % STRIDE, width + -width % STRIDE, FEATURES
+        features = self.head.weight.new_zeros(padded).permute(0, 3, 1, 2)  # channels last
+        features[..., :height, :width] = inputs.features
+        raw = self.head(self.body(self.stem(features)))
         raw = raw[..., :height, :width].float().contiguous()
         nudge, texturing, brightening, widening, votes = raw.split([1, 1, 1, 1, CANDIDATES], 1)
         signal, textured, error = inputs.signals.split(1, 1)

@@ -189,7 +189,8 @@ def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tupl
     """(patch rows, patch columns, bins) counts, and the bands that they came from."""
     model, tally = capture.model, capture.tally
     height, columns = (math.ceil(size / TILE) * 2 for size in capture.shape)
-    histograms = torch.zeros(*capture.counts.shape[:-2], height, columns, bins, device=capture.device)
+    histograms = torch.empty(*capture.counts.shape[:-2], height, columns, bins, device=capture.device)
+    histograms[..., -1, :, :] = 0  # the bands fill all other rows
     patches = _squares(capture, PATCH).flatten(0, -2)
     firsts = patches[:, 0].tolist()
 

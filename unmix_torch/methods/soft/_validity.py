@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from unmix_torch.methods.soft import _constants as c
 from unmix_torch.optim.filters import box_mean, box_sum
 from unmix_torch.optim.losses import QuadraticLoss
 from unmix_torch.optim.penalties import TotalVariation
+from unmix_torch.optim.regions import label_regions
 from unmix_torch.optim.solver import minimise
 
 
@@ -21,15 +21,11 @@ def is_surface(log_odds: Tensor, depths: float) -> Tensor:
 
     The first is a level set of the TV-denoised (H, W) log-odds.
     """
-    from scipy.ndimage import generate_binary_structure, label
-
     log_odds = log_odds - math.log(depths + 1) / c.FREE_PIXELS
     bounded = log_odds.clamp(*c.LOG_ODDS_RANGE)
     inside = minimise(QuadraticLoss(bounded, 1.0), TotalVariation(), c.OUTLINE_COST, box_mean(bounded, 1), rounds=4) > 0
-    within_a_frame = np.pad(generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
-    labels, count = label(inside.cpu().numpy().reshape(-1, *inside.shape[-2:]), within_a_frame)
-    region = torch.from_numpy(labels).to(inside.device).flatten()
-    evidence = log_odds.new_zeros(count + 1).index_add_(0, region, log_odds.flatten())
+    region = label_regions(inside).flatten()
+    evidence = log_odds.new_zeros(len(region) + 1).scatter_add_(0, region, log_odds.flatten())
     needed = 2 * math.log(math.prod(log_odds.shape[-2:]) * depths) + c.REGION_MARGIN
     return inside & pick(evidence > needed, region).view_as(inside)
 

@@ -1,0 +1,63 @@
+"""Stacks of frames and bands of an image give what each frame, and the whole image, gives alone."""
+
+import pytest
+import torch
+
+import unmix_torch as ut
+from unmix_torch.methods import _batches
+from unmix_torch.methods.soft import _constants
+from unmix_torch.optim import schemes
+from unmix_torch.optim.losses import PoissonLoss
+from unmix_torch.optim.penalties import TotalVariation
+from unmix_torch.optim.solver import minimise
+from unmix_torch.physics import TimeProfile
+from unmix_torch.simulation import load_scene
+
+LIDARS = {
+    "ideal": {},
+    "fog and skew": {
+        "background_shape": TimeProfile(torch.linspace(3, 1, 1024)),
+        "time_offset": torch.linspace(0, 1e-9, 18 * 21).view(18, 21),
+    },
+    "pile-up": {"detector": "first_photon", "pulses": 200},
+}
+
+
+@pytest.mark.filterwarnings("ignore::unmix_torch.UnmixWarning")  # a frame is dark
+@pytest.mark.parametrize(("name", "lidar"), [*(("Soft", lidar) for lidar in LIDARS), ("Learned", "ideal")])
+def test_a_stack_gives_each_frame_what_it_gives_alone(name, lidar, monkeypatch):
+    scene, method = load_scene(), getattr(ut, name)()
+    views = [scene.crop(slice(top, top + 36, 2), slice(300, 342, 2)) for top in range(100, 400, 50)]
+    keys = {"bin_width": 80e-12, "period": 1024 * 80e-12, "pulses": 1000, "background": 20} | LIDARS[lidar]
+    frames = [ut.simulate(view, signal=level, **keys) for view, level in zip(views, (5, 5, 6, 0, 5, 90), strict=True)]
+    sizes = []
+
+    def reconstruct(capture, *arguments, **keywords):
+        result = ut.reconstruct(capture, *arguments, **keywords)
+        sizes.append(result.depth.numel() // (18 * 21))
+        return result
+
+    monkeypatch.setattr(_batches, "reconstruct", reconstruct)
+    for frame, result in zip(frames, _batches.reconstruct_batch(frames, method), strict=True):
+        torch.testing.assert_close(result.images(), ut.reconstruct(frame, method).images(), rtol=2e-3, atol=2e-3)
+    assert max(sizes) > 1
+
+
+def test_the_solvers_bands_change_nothing(monkeypatch):
+    counts = torch.poisson(torch.linspace(1, 9, 500)[:, None].expand(-1, 6), torch.Generator().manual_seed(0))
+
+    def solve():
+        return minimise(PoissonLoss(counts, 1.0, 0.5), TotalVariation(), 2.0, counts + 1, lower=0)
+
+    whole = solve()
+    monkeypatch.setattr(schemes, "chunk_budget", lambda device: 1)
+    torch.testing.assert_close(solve(), whole)
+
+
+def test_bands_of_message_passing_leave_no_seam(monkeypatch):
+    capture = ut.simulate(load_scene().crop(slice(150, 278), slice(300, 332)))
+    whole = ut.reconstruct(capture, ut.Soft())
+    monkeypatch.setattr(_constants, "BAND_PIXELS", 1)
+    monkeypatch.setattr(_constants, "BAND_TILES", 2)
+    moved = (ut.reconstruct(capture, ut.Soft()).depth - whole.depth).abs() / whole.depth_std
+    assert 0 < moved.max() < 0.5

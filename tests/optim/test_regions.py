@@ -1,0 +1,17 @@
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import label
+
+from unmix_torch.optim.regions import label_regions
+
+
+@given(seed=st.integers(0, 999), height=st.integers(1, 40), width=st.integers(1, 40), share=st.floats(0, 1))
+def test_the_regions_are_scipys_and_stay_within_their_frame(device, seed, height, width, share):
+    frames = np.random.default_rng(seed).random((2, height, width)) < share
+    ours = label_regions(torch.from_numpy(frames).to(device)).cpu().numpy()
+    (first, count), (second, _) = (label(frame) for frame in frames)
+    theirs = np.stack([first, (second + count) * frames[1]])
+    assert ((ours > 0) == frames).all()
+    assert len(set(zip(ours.flat, theirs.flat, strict=True))) == len(np.unique(ours)) == len(np.unique(theirs))
