@@ -2,3 +2,4 @@ defaults:
   - unmix_base
   - method: unmixing
   - _self_
+prior: true

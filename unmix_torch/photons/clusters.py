@@ -6,7 +6,6 @@ The statistics take numbers or NumPy arrays, which broadcast. `window_share` is 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import betainc, gammainc, gammaln, xlogy
 from torch import Tensor
 
 SUM_TERMS = 96
@@ -15,6 +14,8 @@ GRID_POINTS = 512
 
 def noise_cluster_probability(size: ArrayLike, background: ArrayLike, window_share: float) -> NDArray[np.float64]:
     """The paper's slight overestimate of the chance that a mean of `background` uniform photons holds a cluster."""
+    from scipy.special import betainc, gammaln, xlogy
+
     k, mean = (np.asarray(value, dtype=np.float64)[..., None] for value in (size, background))
     # The sum covers the photon counts that matter. Where they are many its terms are smooth, and allow a stride.
     first = np.maximum(k, np.floor(mean - 7 * np.sqrt(mean)))
@@ -35,6 +36,8 @@ def signal_cluster_probability(size: ArrayLike, signal: ArrayLike, pulse_share: 
     It counts only the window on the pulse, which holds `pulse_share` of them. A thinned Poisson count is Poisson, so
     the paper's double sum is one tail probability.
     """
+    from scipy.special import gammainc
+
     return gammainc(size, np.asarray(signal) * pulse_share)
 
 

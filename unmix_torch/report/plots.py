@@ -211,6 +211,7 @@ def _show(ax: Axes, panel: Panel) -> None:
         vmin=panel.limits[0],
         vmax=panel.limits[1],
         interpolation="nearest",
+        interpolation_stage="data",  # colours only the pixels that are shown
         aspect="equal" if 0.1 < height / width < 10 else "auto",  # a line scan would be a hairline
     )
     ax.set_title(panel.title, y=1)
