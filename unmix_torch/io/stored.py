@@ -1,7 +1,6 @@
 """An array in a file, known by its shape before it is read."""
 
 import math
-import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -157,8 +156,8 @@ def _read_events(row: Stored, col: Stored, time: Stored) -> tuple[Array, Array, 
     """Read the three columns whole; at the same time, where the file allows it."""
     if not all(column.own_stream and column.size > PIECE for column in (row, col, time)):
         return row.read(), col.read(), time.read()
-    jobs = [time.read, partial(_read_indices, row), partial(_read_indices, col)]
-    times, rows, cols = map_batches(operator.call, jobs, CPU)
+    jobs: list[Callable[[], Array]] = [time.read, partial(_read_indices, row), partial(_read_indices, col)]
+    times, rows, cols = map_batches(lambda job: job(), jobs, CPU)
     return rows, cols, times
 
 

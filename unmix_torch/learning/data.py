@@ -34,6 +34,7 @@ from unmix_torch.simulation.simulator import PROTOCOLS
 
 SIGNAL = (0.6, 16.0)  # mean photons a pixel; all ranges are drawn log-uniformly
 BRIGHT_SIGNAL = (16.0, 300.0)
+DIM_SIGNAL = (0.9, 3.5)  # a few photons among many: where there is most to gain
 BACKGROUND, BRIGHT_BACKGROUND = (1.0, 200.0), (40.0, 200.0)
 PULSE_SIGMA = (70e-12, 300e-12)
 STRETCH = (0.6, 2.5)  # of the scene's depths
@@ -130,8 +131,10 @@ def random_capture(scene: Scene, rng: np.random.Generator, instrument: Instrumen
         ambient = procedural_scene(len(brightness), rng).intensity
     if rng.random() < 0.08:  # empty sky
         brightness = brightness * (scene.depth <= scene.depth.quantile(rng.uniform(0.4, 0.9)))
-    signal = brightness * (_log_uniform(SIGNAL if rng.random() < 0.9 else BRIGHT_SIGNAL, rng) / brightness.mean())
-    level = _log_uniform(BACKGROUND if rng.random() < 0.6 else BRIGHT_BACKGROUND, rng)
+    is_dim = rng.random() < 0.35
+    levels = DIM_SIGNAL if is_dim else SIGNAL if rng.random() < 0.87 else BRIGHT_SIGNAL
+    signal = brightness * (_log_uniform(levels, rng) / brightness.mean())
+    level = _log_uniform(BRIGHT_BACKGROUND if is_dim or rng.random() < 0.25 else BACKGROUND, rng)
     if instrument is None:
         instrument = _random_instrument(PROTOCOLS[protocol], float(signal.mean()) + level, rng)
     assert instrument.gate is not None

@@ -10,7 +10,7 @@ from unmix_torch.learning.data import Batch
 from unmix_torch.learning.optimizer import Muon
 from unmix_torch.methods.learned.network import Outputs, Refiner
 
-COVERAGE = 0.962  # of two standard deviations; a little over the nominal, as unseen scenes fall short
+COVERAGE = 0.954  # of two standard deviations
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
 WARM_UP = 0.02  # the share of the steps
 
@@ -29,7 +29,7 @@ def scores(outputs: Outputs, batch: Batch) -> dict[str, Tensor]:
     excess = (miss.detach().clamp(min=1e-3) / (2 * outputs.spread)).log()
     pinball = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
     return {
-        "loss": 0.7 * depth_ratio.mean() + 0.3 * mean_ratio.mean() + 0.2 * signal_ratio.mean() + 0.4 * pinball,
+        "loss": 0.7 * depth_ratio.mean() + 0.3 * mean_ratio.mean() + 0.2 * signal_ratio.mean() + 0.25 * pinball,
         "depth_ratio": depth_ratio.mean(),
         "reflectivity_db": 20 * signal_ratio.log10().mean(),
         "coverage": (excess <= 0).float().mean(),

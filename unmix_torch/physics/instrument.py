@@ -95,7 +95,9 @@ class Instrument:
 
     def changed(self, **changes: Any) -> "Instrument":
         """Replace some fields. A background that was counted in another gate is scaled to the new one, or forgotten."""
-        new = replace(self, **({"estimate_hot_pixels": False} if "mask" in changes else {}) | changes)
+        if "mask" in changes:
+            changes.setdefault("estimate_hot_pixels", False)
+        new = replace(self, **changes)
         if "background" in changes:
             return new if "flat_share" in changes else replace(new, flat_share=None)
         if self.background is None or self.gate is None or new.gate is None or new.gate_ticks == self.gate_ticks:

@@ -185,7 +185,7 @@ def _grid(count: int, columns: int, aspect: float, fixed_margins: bool = False) 
     rows = math.ceil(count / columns)
     width, height = PANEL_INCHES + 1.7, PANEL_INCHES * min(max(aspect, 0.4), 1.5) + 0.6
     figure = Figure(
-        figsize=(columns * width, rows * height), dpi=100, layout="none" if fixed_margins else "constrained"
+        figsize=(columns * width, rows * height), dpi=100, layout=None if fixed_margins else "constrained"
     )
     if fixed_margins:
         left, right, bottom, top = MARGINS
@@ -231,7 +231,7 @@ def _show(ax: Axes, panel: Panel) -> None:
         axis.set_label_coords(0, 0)
 
 
-def _twos_and_fives(value: float, _: int) -> str:
+def _twos_and_fives(value: float, _: float) -> str:
     return f"{value:g}" if f"{value:.0e}"[0] in "25" else ""
 
 

@@ -118,4 +118,4 @@ class Soft(Method):
             time = time + surface.shift_to_mean
         else:
             variance = variance + surface.shift_to_mean.square()
-        return model.axis.into_gate(time + model.skew), signal, (variance + surface.rival_variance).sqrt()
+        return model.axis.into_gate(time + model.skew), signal, variance.sqrt()

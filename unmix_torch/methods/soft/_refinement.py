@@ -54,21 +54,27 @@ def refine_time(
         penalty = penalty.relaxed(c.SLOPE * level**-0.25, (1 + (differences(start) / edge).square()) ** -2)
     loss = QuadraticLoss(start + score * capture.live * pulse.sigma / weight, weight)
     time = minimise(loss, penalty, beta * level.sqrt(), start)
-    return time * pulse.sigma + middle, _variance(time, weight, surface.valid, pulse.sigma) * pulse.sigma**2
+    return time * pulse.sigma + middle, _variance(time, weight, surface, pulse.sigma) * pulse.sigma**2
 
 
-def _variance(time: Tensor, weight: Tensor, valid: Tensor, sigma: float) -> Tensor:
-    """In pulse widths squared: the noise of the pooled photons, more on rough ground, and more again on no photons."""
-    steps = box_mean(differences(time).square().clamp(max=4).sum(0), 1) * c.NEIGHBOUR_ERROR
-    noise = c.POOLED_NOISE / box_sum(weight, 3) + c.GRID_NOISE / (20 + image_mean(weight))
-    noise = noise + c.ROUGH_NOISE * steps / (1 + steps * box_mean(weight, 1))
+def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float) -> Tensor:
+    """In pulse widths squared: the error on the pixel's surface, of taking the wrong one, and of having no photons."""
+    steps = differences(time).square().clamp(max=4).sum(0)
+    rough = box_mean(steps, 1) * c.NEIGHBOUR_ERROR
+    noise = c.POOLED_NOISE / box_sum(weight, 3) + c.ROUGH_NOISE * rough / (1 + rough * box_mean(weight, 1))
     # Rounding to a tick averages out only where the pulse is wide enough to dither it, and photons are many.
     rounding = TICK_VARIANCE / sigma**2 * math.exp(-4 * math.pi**2 * max(sigma**2 - TICK_VARIANCE, 0))
     noise = noise + c.ROUNDING_NOISE * rounding / (1 + rounding * weight)
-    if valid.all():
+    # Smoothing hides detail, of which there is more where the ground around is rugged.
+    noise = noise * (box_mean((steps + 1e-8).sqrt(), c.RUGGED_RADIUS) + 1e-3) ** c.RUGGED_POWER
+    # Message passing on a grid with loops is too sure of itself, so the odds of the other surfaces are raised.
+    rivals, lean = surface.rival_variance / sigma**2, (surface.shift_to_mean / sigma).square()
+    chance = lean / (lean + rivals + 1e-9)
+    noise = noise + rivals * c.RIVAL_ODDS / (1 + (c.RIVAL_ODDS - 1) * chance)
+    if surface.valid.all():
         return noise
     relief = box_mean((box_mean(time, c.RELIEF_RADIUS) - time).square(), c.RELIEF_RADIUS)
-    return noise + box_mean((~valid).float(), c.INPAINTING_RADIUS).square() * (1 + relief)
+    return noise + c.INPAINTING_NOISE * box_mean((~surface.valid).float(), c.INPAINTING_RADIUS).square() * (1 + relief)
 
 
 def _ambient_texture(capture: Capture, excess: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
