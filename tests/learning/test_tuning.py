@@ -58,6 +58,17 @@ def test_it_climbs_from_too_little_smoothing_on_several_captures(scene, capture)
     assert tuned.history[-1]["loss"] < tuned.history[0]["loss"] - 0.5
 
 
+def test_without_truth_it_finds_a_prior_as_good_as_the_default(capture):
+    small = capture.crop(slice(32), slice(32))
+    start = {"roughness": 10, "jump": 0.6}
+    tuned = tune([replace(small, truth=None, is_signal=None)], ut.Soft(**start), prior=True, steps=3)
+    before, default, after = (
+        ut.score(ut.reconstruct(small, ut.Soft(**weights)), small)["depth_mae"] for weights in (start, {}, tuned.weights)
+    )
+    assert tuned.weights["roughness"] < 2 and tuned.weights["jump"] < 0.2
+    assert after < 1.2 * default < before
+
+
 def test_a_large_image_is_tuned_on_bands_that_may_be_empty(scene):
     intensity = scene.intensity.tile(4, 3)
     intensity[:80] = 0
