@@ -33,7 +33,7 @@ def record(capture: ut.Capture) -> tuple[tuple, torch.Tensor]:
 
 
 def usual_captures(options: argparse.Namespace) -> Iterator[ut.Capture]:
-    """A part and the whole of each scene, at four levels, with various pulses and both protocols."""
+    """A part and the whole of each scene, at four levels, with various pulses and both protocols; and wide bins."""
     rng = np.random.default_rng(0)
     for name in options.scenes:
         rows = round(options.side * rng.choice([2 / 3, 4 / 3, 2]))
@@ -42,6 +42,7 @@ def usual_captures(options: argparse.Namespace) -> Iterator[ut.Capture]:
                 pulse = ut.GaussianPulse(float(rng.choice([60e-12, 135e-12, 135e-12, 300e-12])))
                 keys = {"signal": signal, "background": background, "protocol": rng.choice(["histogram", "paper"])}
                 yield ut.simulate(view, pulse=pulse, **keys).with_instrument(background=None)
+        yield ut.simulate(central_scene(name, 2 * options.side), signal=5, bin_width=1e-9)
 
 
 def loss(excess: torch.Tensor) -> torch.Tensor:

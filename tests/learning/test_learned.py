@@ -55,15 +55,22 @@ def test_weights_must_be_a_path():
         ut.Learned(weights=3)
 
 
+def test_a_pixel_with_two_clear_returns_lies_on_one_of_them():
+    scene = ut.Scene(torch.full((24, 24), 3.0), torch.ones(24, 24))
+    capture = ut.simulate(scene, signal=30, background=10, veil=2.0)
+    with pytest.warns(ut.UnmixWarning, match="unexplained"):
+        depth = ut.reconstruct(capture, ut.Learned()).depth
+    assert (torch.minimum((depth - 2).abs(), (depth - 3).abs()) < 0.05).float().mean() > 0.99
+
+
+@pytest.mark.filterwarnings("ignore::unmix_torch.errors.UnmixWarning")
 @pytest.mark.parametrize(
-    ("name", "tick"),
-    [
-        ("21km_K11_night", 1e-12),
-        pytest.param("two_layer", 8e-12, marks=pytest.mark.xfail(reason="a known miss: 42.53 nats against 42.65")),
-    ],
+    ("name", "tick", "estimate"),
+    [("21km_K11_night", 1e-12, "mean"), ("21km_K11_night", 1e-12, "mode"), ("two_layer", 8e-12, "mode")],
 )
-def test_it_predicts_held_out_photons_of_a_real_capture_as_well_as_soft(data, name, tick):
+def test_it_predicts_held_out_photons_of_a_real_capture_as_well_as_soft(data, name, tick, estimate):
     capture = ut.load(data / f"captures/{name}.mat", bin_width=tick)
     fitting, held_out = split_photons(ut.calibrate(capture))
-    soft, learned = (held_out_likelihood(ut.reconstruct(fitting, each), held_out) for each in (ut.Soft(), ut.Learned()))
+    methods = ut.Soft(), ut.Learned(estimate=estimate)
+    soft, learned = (held_out_likelihood(ut.reconstruct(fitting, each), held_out) for each in methods)
     assert learned >= soft

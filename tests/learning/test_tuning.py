@@ -63,7 +63,8 @@ def test_without_truth_it_finds_a_prior_as_good_as_the_default(capture):
     start = {"roughness": 10, "jump": 0.6}
     tuned = tune([replace(small, truth=None, is_signal=None)], ut.Soft(**start), prior=True, steps=3)
     before, default, after = (
-        ut.score(ut.reconstruct(small, ut.Soft(**weights)), small)["depth_mae"] for weights in (start, {}, tuned.weights)
+        (ut.reconstruct(small, ut.Soft(**weights)).depth - small.truth.depth).abs().mean()
+        for weights in (start, {}, tuned.weights)
     )
     assert tuned.weights["roughness"] < 2 and tuned.weights["jump"] < 0.2
     assert after < 1.2 * default < before

@@ -184,9 +184,7 @@ def _grid(count: int, columns: int, aspect: float, fixed_margins: bool = False) 
     """Fitting the margins to the labels takes longer than all else, so labels of a known length get `fixed_margins`."""
     rows = math.ceil(count / columns)
     width, height = PANEL_INCHES + 1.7, PANEL_INCHES * min(max(aspect, 0.4), 1.5) + 0.6
-    figure = Figure(
-        figsize=(columns * width, rows * height), dpi=100, layout=None if fixed_margins else "constrained"
-    )
+    figure = Figure(figsize=(columns * width, rows * height), dpi=100, layout=None if fixed_margins else "constrained")
     if fixed_margins:
         left, right, bottom, top = MARGINS
         figure.subplots_adjust(

@@ -39,6 +39,11 @@ class Inputs(NamedTuple):
 CHANNELS = (FEATURES, CANDIDATES, 3, 1)
 
 
+def own_log_odds(inputs: Inputs) -> Tensor:
+    """(B, 1, H, W) of a return at the first depth, by the pixel's own photons."""
+    return (2 * inputs.features[:, :1]).sinh()
+
+
 def pulse_width(capture: Capture) -> float:
     """The pulse's standard deviation, in metres of depth."""
     return capture.pulse.sigma * capture.metres_per_tick

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unmix_torch._workers import even_slices, map_batches, with_margin
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import atomic_path
-from unmix_torch.methods.learned.features import CANDIDATES, FEATURES, Inputs
+from unmix_torch.methods.learned.features import CANDIDATES, FEATURES, Inputs, own_log_odds
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("refiner.safetensors")
 FORMAT = {"format": "unmix_torch.refiner", "format_version": "2"}
@@ -21,7 +21,8 @@ WIDTHS = (32, 48, 64)
 STRIDE = 2 ** (len(WIDTHS) - 1)
 MARGIN = 32  # pixels; no output depends on an input further away
 SAME_SURFACE = 3.0  # pulse widths
-LONG_SHOT = 0.15  # costs a few per cent of depth error on small images, and keeps real point clouds on their surfaces
+PROOF = 12.0  # log-odds of a pixel's own photons, which noise reaches at no depth
+LONG_SHOT = 0.1  # the highest chance whose neglect costs the validation tiles under 1% of depth error
 
 
 class Outputs(NamedTuple):
@@ -86,7 +87,7 @@ class Refiner(nn.Module):
         if mode:
             chances = _on_likeliest_surface(chances, inputs.offsets)
         elif not self.training:
-            chances = _without_long_shots(chances, inputs.offsets)
+            chances = _without_long_shots(chances, inputs.offsets, own_log_odds(inputs) > PROOF)
         choice = (chances * inputs.offsets).sum(1, keepdim=True)
         return Outputs(
             shift=choice + nudge / (3 * precision),
@@ -122,11 +123,15 @@ def _on_likeliest_surface(chances: Tensor, offsets: Tensor) -> Tensor:
     return chances / chances.sum(1, keepdim=True)
 
 
-def _without_long_shots(chances: Tensor, offsets: Tensor) -> Tensor:
-    """Drop other surfaces that are unlikely. Leaning towards one saves little error, and lifts a pixel off its own."""
+def _without_long_shots(chances: Tensor, offsets: Tensor, is_proven: Tensor) -> Tensor:
+    """Drop other surfaces that are unlikely. Leaning towards one saves little error, and lifts a pixel off its own.
+
+    Where its own `is_proven`, another can only be a second return. Nothing lies between, so the likelier wins.
+    """
     elsewhere = offsets.abs() > SAME_SURFACE
     rivals = (chances * elsewhere).sum(1, keepdim=True)
-    chances = torch.where(elsewhere & (rivals < LONG_SHOT), 0, chances)
+    stays, moves = rivals < torch.where(is_proven, 0.5, LONG_SHOT), is_proven & (rivals >= 0.5)
+    chances = chances.masked_fill(torch.where(elsewhere, stays, moves), 0)
     return chances / chances.sum(1, keepdim=True)
 
 

@@ -62,11 +62,11 @@ def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float) -> T
     steps = differences(time).square().clamp(max=4).sum(0)
     rough = box_mean(steps, 1) * c.NEIGHBOUR_ERROR
     noise = c.POOLED_NOISE / box_sum(weight, 3) + c.ROUGH_NOISE * rough / (1 + rough * box_mean(weight, 1))
+    # Smoothing hides detail, of which there is more where the ground around is rugged.
+    noise = noise * (box_mean((steps + 1e-8).sqrt(), c.RUGGED_RADIUS) + 1e-3) ** c.RUGGED_POWER
     # Rounding to a tick averages out only where the pulse is wide enough to dither it, and photons are many.
     rounding = TICK_VARIANCE / sigma**2 * math.exp(-4 * math.pi**2 * max(sigma**2 - TICK_VARIANCE, 0))
     noise = noise + c.ROUNDING_NOISE * rounding / (1 + rounding * weight)
-    # Smoothing hides detail, of which there is more where the ground around is rugged.
-    noise = noise * (box_mean((steps + 1e-8).sqrt(), c.RUGGED_RADIUS) + 1e-3) ** c.RUGGED_POWER
     # Message passing on a grid with loops is too sure of itself, so the odds of the other surfaces are raised.
     rivals, lean = surface.rival_variance / sigma**2, (surface.shift_to_mean / sigma).square()
     chance = lean / (lean + rivals + 1e-9)
