@@ -2,4 +2,3 @@ defaults:
   - unmix_base
   - method: unmixing
   - _self_
-prior: true

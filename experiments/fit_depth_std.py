@@ -19,7 +19,7 @@ import unmix_torch as ut
 from unmix_torch.methods.soft import _constants, _refinement
 
 NAMES = ("POOLED_NOISE", "ROUGH_NOISE", "NEIGHBOUR_ERROR", "ROUNDING_NOISE", "RUGGED_POWER", "RIVAL_ODDS")
-NAMES += ("INPAINTING_NOISE",)
+NAMES += ("BLIND_NOISE", "INPAINTING_NOISE")
 LEVELS = ((1, 100), (2, 50), (2, 2), (4, 20), (10, 2), (50, 50))
 SCENES = ["Aloe", "Baby2", "Lampshade1", "Midd1", "Piano", "Wood1", "Cloth1", "Rocks1", "Pipes", "Wood2"]
 COVERAGE, EVENNESS = 0.954, 0.03
@@ -35,14 +35,14 @@ def record(capture: ut.Capture) -> tuple[tuple, torch.Tensor]:
 def usual_captures(options: argparse.Namespace) -> Iterator[ut.Capture]:
     """A part and the whole of each scene, at four levels, with various pulses and both protocols; and wide bins."""
     rng = np.random.default_rng(0)
-    for name in options.scenes:
+    for index, name in enumerate(options.scenes):
         rows = round(options.side * rng.choice([2 / 3, 4 / 3, 2]))
         for view in (central_scene(name, 3 * options.side), shrunk_scene(name, rows)):
             for signal, background in rng.permutation(LEVELS)[:4].tolist():
                 pulse = ut.GaussianPulse(float(rng.choice([60e-12, 135e-12, 135e-12, 300e-12])))
                 keys = {"signal": signal, "background": background, "protocol": rng.choice(["histogram", "paper"])}
                 yield ut.simulate(view, pulse=pulse, **keys).with_instrument(background=None)
-        yield ut.simulate(central_scene(name, 2 * options.side), signal=5, bin_width=1e-9)
+        yield ut.simulate(central_scene(name, 2 * options.side), signal=5, bin_width=(1 + index % 2) * 1e-9)
 
 
 def loss(excess: torch.Tensor) -> torch.Tensor:

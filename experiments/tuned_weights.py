@@ -47,5 +47,5 @@ if __name__ == "__main__":
     parser.add_argument("--views", nargs="+", default=["Baby1:192", "Art:400", "Bowling1:400"], help="SCENE:SIDE")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1], help="of the photons")
     parser.add_argument("--methods", nargs="+", default=["unmixing", "soft"], help="to tune")
-    parser.add_argument("--prior", action=argparse.BooleanOptionalAction, default=True, help="tune that of soft too")
+    parser.add_argument("--prior", action="store_true", help="tune that of soft too")
     run(main, parser, views=["Motorcycle:24"], seeds=[0], methods=["unmixing"])

@@ -61,7 +61,7 @@ def test_it_climbs_from_too_little_smoothing_on_several_captures(scene, capture)
 def test_without_truth_it_finds_a_prior_as_good_as_the_default(capture):
     small = capture.crop(slice(32), slice(32))
     start = {"roughness": 10, "jump": 0.6}
-    tuned = tune([replace(small, truth=None, is_signal=None)], ut.Soft(**start), prior=True, steps=3)
+    tuned = tune([replace(small, truth=None, is_signal=None)], ut.Soft(**start), prior=True)
     before, default, after = (
         (ut.reconstruct(small, ut.Soft(**weights)).depth - small.truth.depth).abs().mean()
         for weights in (start, {}, tuned.weights)

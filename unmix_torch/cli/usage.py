@@ -123,7 +123,7 @@ COMMANDS = {
         "find the regularisation weights by gradient descent",
         "scan.mat instrument.bin_width=8ps method=soft",
         {"steps": "most gradient steps", "scenes": "[a,b]: without FILE, tune on several scenes at once"}
-        | {"prior": "false leaves the roughness and the jump of soft alone, and is quicker"}
+        | {"prior": "true also tunes the roughness and the jump of soft"}
         | METHOD_KEYS
         | INSTRUMENT_KEYS
         | FILE_KEYS

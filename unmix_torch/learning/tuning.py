@@ -23,7 +23,7 @@ SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
 PRIOR_RANGES = {"roughness": (0.1, 30.0), "jump": (2e-4, 0.9)}  # beyond these the loss is flat
 FIRST_STRIDE = 1.5  # strides and drifts are in the natural logarithm of a weight
-LAST_STRIDE = 0.2
+LAST_STRIDE = 0.1
 MAX_DRIFT = 1.6  # of beta_alpha, which guides borrowing, before photons are gathered anew
 
 
@@ -79,7 +79,7 @@ def tune(
     *,
     supervised: bool = False,
     prior: bool = False,
-    steps: int = 7,
+    steps: int = 9,
     seed: int = 0,
     device: str | torch.device = "auto",
 ) -> Tuning:

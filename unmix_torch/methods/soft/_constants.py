@@ -74,13 +74,14 @@ SLOPE = 0.2  # steps below this cost their square, so slopes stay smooth
 ANCHOR = 0.4  # photons' worth of trust in the posterior's depth, which holds pixels that have none
 
 # The variance of the depth; experiments/fit_depth_std.py refits these.
-POOLED_NOISE = 1.2  # over the information in 7 x 7 pixels
-ROUGH_NOISE = 0.83  # over the sum of a pixel's information and that of its neighbours
-NEIGHBOUR_ERROR = 2.2  # the variance of what neighbours say of a pixel, in squared local steps
+POOLED_NOISE = 1.1  # over the information in 7 x 7 pixels
+ROUGH_NOISE = 0.82  # over the sum of a pixel's information and that of its neighbours
+NEIGHBOUR_ERROR = 2.3  # the variance of what neighbours say of a pixel, in squared local steps
 RUGGED_POWER = 0.16  # of the mean step around, by which those grow
-ROUNDING_NOISE = 0.53  # of the rounding to a tick, where the pulse is shorter
-RIVAL_ODDS = 40.0  # the factor on the odds of a pixel's other surfaces
-INPAINTING_NOISE = 38.0  # times the relief, where no pixel around is valid
+ROUNDING_NOISE = 0.49  # of the rounding to a tick, where the pulse is shorter
+BLIND_NOISE = 0.14  # of a depth that lies anywhere in the blind middle of its tick
+RIVAL_ODDS = 39.0  # the factor on the odds of a pixel's other surfaces
+INPAINTING_NOISE = 37.0  # times the relief, where no pixel around is valid
 RUGGED_RADIUS = 8  # pixels
 INPAINTING_RADIUS, RELIEF_RADIUS = 4, 12  # pixels over which invalid ones, and the relief around them, are averaged
 

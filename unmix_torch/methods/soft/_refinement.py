@@ -64,9 +64,7 @@ def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float) -> T
     noise = c.POOLED_NOISE / box_sum(weight, 3) + c.ROUGH_NOISE * rough / (1 + rough * box_mean(weight, 1))
     # Smoothing hides detail, of which there is more where the ground around is rugged.
     noise = noise * (box_mean((steps + 1e-8).sqrt(), c.RUGGED_RADIUS) + 1e-3) ** c.RUGGED_POWER
-    # Rounding to a tick averages out only where the pulse is wide enough to dither it, and photons are many.
-    rounding = TICK_VARIANCE / sigma**2 * math.exp(-4 * math.pi**2 * max(sigma**2 - TICK_VARIANCE, 0))
-    noise = noise + c.ROUNDING_NOISE * rounding / (1 + rounding * weight)
+    noise = noise + _rounding_variance(weight, sigma)
     # Message passing on a grid with loops is too sure of itself, so the odds of the other surfaces are raised.
     rivals, lean = surface.rival_variance / sigma**2, (surface.shift_to_mean / sigma).square()
     chance = lean / (lean + rivals + 1e-9)
@@ -75,6 +73,15 @@ def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float) -> T
         return noise
     relief = box_mean((box_mean(time, c.RELIEF_RADIUS) - time).square(), c.RELIEF_RADIUS)
     return noise + c.INPAINTING_NOISE * box_mean((~surface.valid).float(), c.INPAINTING_RADIUS).square() * (1 + relief)
+
+
+def _rounding_variance(weight: Tensor, sigma: float) -> Tensor:
+    """In pulse widths squared. Rounding to a tick averages out only where the pulse is wide enough to dither it."""
+    tick, dither = TICK_VARIANCE / sigma**2, math.sqrt(max(sigma**2 - TICK_VARIANCE, 0))
+    rounding = tick * math.exp(-4 * math.pi**2 * dither**2)
+    # In the middle of a long tick, a return can move without sending one photon into the next.
+    blind = (1 - 2 * dither * (2 * weight.log1p()).sqrt()).clamp(min=0)
+    return c.ROUNDING_NOISE * rounding / (1 + rounding * weight) + c.BLIND_NOISE * tick * blind.square()
 
 
 def _ambient_texture(capture: Capture, excess: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
