@@ -229,6 +229,7 @@ def test_a_movies_slider_shows_each_image_and_says_what_is_left_out(browser, tmp
     ut.reconstruct_movie(captures, ut.Pixelwise()).save(tmp_path, formats=["html"])
     viewer = Viewer(browser, tmp_path)
     assert "photons of one image in 2" in viewer.page.text_content("#notes")
+    assert viewer.drawn("picture", "_fullLayout.height") <= viewer.page.locator("#picture").bounding_box()["height"] + 1
     viewer.click(4, 11)
     viewer.page.fill("#frame", "3")
     viewer.settle()

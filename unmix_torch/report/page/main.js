@@ -79,4 +79,5 @@ element("row").step = element("col").step = data.step;
 element("row").onchange = element("col").onchange = () => choose(boxAround([+element("row").value], [+element("col").value]));
 element("status").textContent = "";
 setUpCertainty(() => run(showView));
-run(loadImages, showView, showPhotons, () => onChoice(choose), () => setUpMovie(showFrame));
+setUpMovie(showFrame);  // before the picture, whose size depends on it
+run(loadImages, showView, showPhotons, () => onChoice(choose));
