@@ -177,7 +177,7 @@ def time_movie(path: Path, name: str, options: argparse.Namespace) -> Row:
 
 def costs_of_an_image(stored: Stored, name: str, options: argparse.Namespace) -> Row:
     capture, method = stored.load(), make_method(name)
-    return count_costs(lambda: ut.reconstruct(capture, method, device="cpu"))
+    return count_costs(torch.no_grad()(lambda: method(capture)))  # the check of the fit is the host's
 
 
 def costs_in_a_movie(path: Path, name: str, images: int, options: argparse.Namespace) -> Row:

@@ -44,6 +44,8 @@ def count_costs(work: Callable[[], Any], images: int = 1) -> Row:
         for name, module in list(sys.modules.items()):
             if name.startswith("unmix_torch.") and "chunk_budget" in vars(module):
                 stack.enter_context(patch.object(module, "chunk_budget", lambda device: GPU_BUDGET))
+        # Only a CPU cuts an image in two for its second core.
+        stack.enter_context(patch("unmix_torch.methods.soft._constants.BAND_TILES", 1 << 20))
         copies, operations = stack.enter_context(Copies()), stack.enter_context(Operations())
         work()
     return {"launches": operations.launches / images, "host_waits": (operations.waits + copies.waits) / images}

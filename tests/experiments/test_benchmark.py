@@ -5,6 +5,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -63,3 +64,20 @@ def test_self_calibration_costs_little_depth(tmp_path):
     assert float(clean["ratio"]) <= 1.2
     assert float(hot["ratio"]) <= 1.3
     assert float(hot["wrongly_masked_or_missed"]) == 0
+
+
+def test_a_gpus_costs_are_counted(script):
+    def work():
+        values = torch.arange(6).view(2, 3)
+        return values[values > 2].sum().item(), values.tolist()
+
+    threads = torch.get_num_threads()
+    costs = script("gpu_costs").count_costs(work)
+    torch.set_num_threads(threads)
+    assert costs == {"launches": 5, "host_waits": 3}  # arange, >, [], sum, item; [], item, tolist
+
+
+def test_the_movie_holds_the_photons_that_it_names(script, tmp_path):
+    script("felt_speed").write_movie("Motorcycle", 2, tmp_path / "movie.npy")
+    counts = np.load(tmp_path / "movie.npy")
+    assert counts.shape == (2, 32, 32, 150) and counts.sum(-1).mean() == pytest.approx(30, rel=0.02)

@@ -44,37 +44,40 @@ class Chains:
     def __init__(self, likelihood: Tensor, labels: Tensor, kernel: Kernel, leak: Tensor) -> None:
         self.tile = likelihood.shape[-3] // labels.shape[-3]
         self.strips = likelihood.movedim(-3, 0).split(self.tile)
-        self.leaks = leak.movedim(-2, 0).reshape(leak.shape[-2], -1, self.tile, 1).contiguous().unbind()
+        leak = leak.movedim(-2, 0).reshape(leak.shape[-2], -1, self.tile, 1)[:-1]
+        self.leaks = torch.cat([leak, leak.flip(0)], 1).unbind()
         labels = labels.movedim(-3, 0).flatten(1, -2)
         self.within = kernel((labels[..., None] - labels[:, :, None]).abs_()).unbind()
         self.across = kernel((labels[:-1, ..., None] - labels[1:, :, None]).abs_()).unbind()
 
     def solve(self, sideways: list[Tensor]) -> list[Tensor]:
         """The product of the messages from above and from below, given the strips of the other direction, if any."""
-        evidence = [
-            _crossing(sideways, index).sqrt_() * strip if sideways else strip for index, strip in enumerate(self.strips)
-        ]
-        strips = [strip for _, strip in self._sweep(evidence, 1)]
-        for index, from_below in self._sweep(evidence, -1):
-            strips[index] = strips[index].mul_(from_below).view_as(evidence.pop())
-        return strips
+        evidence = {
+            index: _crossing(sideways, index).sqrt_() * strip if sideways else strip
+            for index, strip in enumerate(self.strips)
+        }
+        strips: dict[int, Tensor] = {}
+        for index, messages in self._sweep(evidence):
+            strips[index] = strips[index].mul_(messages).view_as(evidence.pop(index)) if index in strips else messages
+        return [strips[index] for index in range(len(strips))]
 
-    def _sweep(self, evidence: list[Tensor], direction: int) -> Iterator[tuple[int, Tensor]]:
-        tile, last = self.tile, len(self.leaks) - 1
-        shape = len(self.within[0]), tile, evidence[0].shape[-1]
-        message = evidence[0].new_ones(shape)
-        for index in range(len(self.strips))[::direction]:
-            rows, received = evidence[index].reshape(tile, *shape).unbind(), []
-            for row in range(tile)[::direction]:
+    def _sweep(self, evidence: dict[int, Tensor]) -> Iterator[tuple[int, Tensor]]:
+        """Down from the top and up from the bottom as one batch, which halves the operations."""
+        tile, count, (tiles, labels, _) = self.tile, len(self.strips), self.within[0].shape
+        message = evidence[0].new_ones(2 * tiles, tile, labels)
+        for down, up in enumerate(reversed(range(count))):
+            upper, lower = (evidence[index].reshape(tile, tiles, tile, labels).unbind() for index in (down, up))
+            rows = torch.stack([row for pair in zip(upper, lower[::-1], strict=True) for row in pair])
+            matrices = [torch.cat([self.within[down], self.within[up]])] * (tile - 1)  # symmetric
+            matrices += [torch.cat([self.across[down], self.across[up - 1].mT])] if up else []
+            received, leaks = [message], self.leaks[down * tile :]
+            for row, matrix, leak in zip(rows.view(tile, *message.shape), matrices, leaks, strict=False):
+                belief = message * row
+                message = torch.baddbmm(leak, belief / belief.sum(-1, keepdim=True), matrix)
                 received.append(message)
-                upper = index * tile + row + min(direction, 0)  # of the two rows that the message joins
-                if 0 <= upper < last:
-                    belief = message * rows[row]
-                    matrix = self.within[index]  # symmetric
-                    if upper % tile == tile - 1:
-                        matrix = self.across[index] if direction > 0 else self.across[index - 1].mT
-                    message = torch.baddbmm(self.leaks[upper], belief / belief.sum(-1, keepdim=True), matrix)
-            yield index, torch.stack(received[::direction])
+            from_above, from_below = zip(*(each.chunk(2) for each in received[:tile]), strict=True)
+            yield down, torch.stack(from_above)
+            yield up, torch.stack(from_below[::-1])
 
 
 def _crossing(strips: list[Tensor], index: int) -> Tensor:
