@@ -21,7 +21,7 @@ from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture, Truth
 from unmix_torch.errors import UnmixWarning
 from unmix_torch.io.atomic import atomic_path
-from unmix_torch.learning.procedural import procedural_scene
+from unmix_torch.learning.procedural import procedural_scene, with_dark_paint
 from unmix_torch.methods.base import as_seen_by, describe
 from unmix_torch.methods.learned.features import CHANNELS, Inputs, network_inputs, pulse_width, recorded_share
 from unmix_torch.methods.learned.network import FORMAT
@@ -80,6 +80,7 @@ class Pool:
             real = scenes and rng.random() < 0.85
             if real:
                 scene, clutter = (scenes[index] for index in rng.integers(len(scenes), size=2))
+                scene = with_dark_paint(scene, rng) if rng.random() < 0.6 else scene
                 scene = random_view(_behind(scene, clutter, rng) if rng.random() < 0.4 else scene, self.side, rng)
             elif rng.random() < 0.5:
                 scene = random_view(procedural_scene(3 * self.side, rng), self.side, rng)

@@ -26,6 +26,15 @@ def procedural_scene(side: int, rng: np.random.Generator) -> Scene:
     return Scene(torch.tensor(depth, dtype=torch.float32), torch.tensor(intensity, dtype=torch.float32))
 
 
+def with_dark_paint(scene: Scene, rng: np.random.Generator) -> Scene:
+    """`scene` with blots and streaks that ignore its shapes. Without them, a network takes dark paint for an object."""
+    grain = np.exp(rng.uniform(np.log(3), np.log(25), 2))
+    coarse = torch.from_numpy(rng.normal(size=np.ceil(scene.depth.shape / grain).astype(int) + 1)).float()
+    noise = torch.nn.functional.interpolate(coarse[None, None], scene.depth.shape, mode="bicubic")[0, 0]
+    paint = ((noise - rng.uniform(0.6, 1.4)) * 8).sigmoid() * rng.uniform(0.75, 1)
+    return Scene(scene.depth, scene.intensity * (1 - paint))
+
+
 def _texture(side: int, rng: np.random.Generator) -> NDArray[np.float64]:
     noise = gaussian_filter(rng.normal(size=(side, side)), np.exp(rng.uniform(0, 2.3, 2)))
     pattern = np.tanh(noise / noise.std() * np.exp(rng.uniform(-1, 2)))  # from soft shading to hard print
