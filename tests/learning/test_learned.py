@@ -64,13 +64,9 @@ def test_a_pixel_with_two_clear_returns_lies_on_one_of_them():
 
 
 @pytest.mark.filterwarnings("ignore::unmix_torch.errors.UnmixWarning")
-@pytest.mark.parametrize(
-    ("name", "tick", "estimate"),
-    [("21km_K11_night", 1e-12, "mean"), ("21km_K11_night", 1e-12, "mode"), ("two_layer", 8e-12, "mode")],
-)
-def test_it_predicts_held_out_photons_of_a_real_capture_as_well_as_soft(data, name, tick, estimate):
+@pytest.mark.parametrize(("name", "tick"), [("21km_K11_night", 1e-12), ("two_layer", 8e-12)])
+def test_it_predicts_held_out_photons_of_a_real_capture_as_well_as_soft(data, name, tick):
     capture = ut.load(data / f"captures/{name}.mat", bin_width=tick)
     fitting, held_out = split_photons(ut.calibrate(capture))
-    methods = ut.Soft(), ut.Learned(estimate=estimate)
-    soft, learned = (held_out_likelihood(ut.reconstruct(fitting, each), held_out) for each in methods)
+    soft, learned = (held_out_likelihood(ut.reconstruct(fitting, each), held_out) for each in (ut.Soft(), ut.Learned()))
     assert learned >= soft
