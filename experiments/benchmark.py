@@ -50,6 +50,7 @@ from unmix_torch.report.metrics import depth_rmse
 WINDOWING_CROP = 128
 HISTOGRAM_BINS = 1024
 SMALL_ROWS = 69
+JOINT = ("unmixing", "soft", "learned")
 
 
 @dataclass(frozen=True)
@@ -269,7 +270,7 @@ def jobs(paper: Stored, folder: Path, options: argparse.Namespace) -> Iterator[t
             if stored is not paper:
                 stored.path.unlink()
     events, small, movie, device = folder / "events.npz", folder / "small.npz", folder / "movie.npy", options.device
-    joint = [method for method in ("unmixing", "soft", "learned") if method in options.methods]
+    joint = [method for method in JOINT if method in options.methods]
     if {"reading", "command", "busy"} & set(options.cases):
         in_fresh_process(write_events, paper, events)
     if {"movie", "gpu_costs"} & set(options.cases):
@@ -303,7 +304,9 @@ def main(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         paper = in_fresh_process(store, "paper", Path(folder), options)
         for case, method, job, arguments in jobs(paper, Path(folder), options):
-            row = in_fresh_process(measure, job, arguments, paper.yardstick_shape, options)
+            trials = options.trials if case == "reading" or (case == "paper" and method in JOINT) else 1
+            runs = [in_fresh_process(measure, job, arguments, paper.yardstick_shape, options) for _ in range(trials)]
+            row = sorted(runs, key=lambda run: run.get("yardsticks", 0))[trials // 2]
             for base in where(rows, case="paper", method=method) if case in CASES else ():
                 row |= {f"{key}_over_paper": row[key] / base[key] for key in ("seconds", "photons")}
             rows.append({"case": case, "method": method, **row})
@@ -320,5 +323,6 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS, help="of those that a case has")
     parser.add_argument("--scene", default="Art", help="a name or a folder; Motorcycle needs no data")
     parser.add_argument("--crop", type=int, default=0, help="side of the central square; 0 for the whole scene")
-    parser.add_argument("--frames", type=int, default=640, help="of the movie")
-    run(main, parser, scene="Motorcycle", crop=32, frames=4, cases=["paper"], methods=["unmixing"])
+    parser.add_argument("--trials", type=int, default=3, help="of the main rows, whose median is kept")
+    parser.add_argument("--frames", type=int, default=384, help="of the movie")
+    run(main, parser, scene="Motorcycle", crop=32, frames=4, trials=1, cases=["paper"], methods=["unmixing"])

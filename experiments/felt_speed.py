@@ -19,7 +19,7 @@ from common import Row, make_method, shrunk_scene
 
 import unmix_torch as ut
 
-TRIALS = 3
+TRIALS, BUSY_TRIALS = 3, 2
 MOVIE = {"axes": ["frame", "row", "col", "bin"], "bin_width": 250e-12}
 MOVIE_SIDE, MOVIE_BINS = 32, 150
 
@@ -47,7 +47,7 @@ def time_command(path: Path, method: str, device: str) -> Row:
 def time_on_a_busy_machine(slowest_of: Callable[[int], float]) -> Row:
     """The slowdown of two runs at once, and of one beside busy processes. `slowest_of(n)` times n runs at once."""
     trials = []
-    for _ in range(TRIALS):
+    for _ in range(BUSY_TRIALS):
         alone, both = slowest_of(1), slowest_of(2)
         with _half_the_cores_busy():
             trials.append((alone, both / alone, slowest_of(1) / alone))

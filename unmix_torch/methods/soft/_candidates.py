@@ -193,6 +193,7 @@ def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tupl
     histograms[..., -1, :, :] = 0  # the bands fill all other rows
     patches = _squares(capture, PATCH).flatten(0, -2)
     firsts = patches[:, 0].tolist()
+    cells = torch.empty_like(tally.ticks)  # in one piece, which the allocator gives back to the system
 
     def count(band: tuple[slice, slice]) -> Band:
         rows, entries = band
@@ -202,8 +203,8 @@ def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tupl
         elif cut:
             time = model.axis.fold(time - cut)
         lengths = tally.lengths[rows].flatten().int()
-        cell = ((patches[rows] - first) * bins).flatten().int().repeat_interleave(lengths, output_size=len(time))
-        cell += time.add_(0.5).mul_(1 / width).clamp_(max=bins - 1).int()
+        cell = cells[entries].copy_(time.add_(0.5).mul_(1 / width).clamp_(max=bins - 1))
+        cell += ((patches[rows] - first) * bins).flatten().int().repeat_interleave(lengths, output_size=len(time))
         histograms.view(-1)[first * bins : stop * bins] = tally.histogram(cell, entries, (stop - first) * bins)
         return rows, entries, first, cell
 
