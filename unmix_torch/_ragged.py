@@ -1,12 +1,15 @@
 """Rows of unequal length, and how much of them to work on at once."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 PAD = torch.iinfo(torch.int32).max  # sorts after every tick
+HUGE_BYTES = 1 << 22  # from which NumPy asks for huge pages
 
 
 def chunk_budget(device: torch.device) -> int:
@@ -16,6 +19,13 @@ def chunk_budget(device: torch.device) -> int:
     if device.type == "mps":
         return min(torch.mps.recommended_max_memory() // 512, 1 << 26)
     return 1 << 20
+
+
+def large_empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """As `like.new_empty`. NumPy asks the system for huge pages, which are several times faster to touch first."""
+    if like.device.type != "cpu" or (size := math.prod(shape) * like.element_size()) < HUGE_BYTES:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(size, np.uint8)).view(like.dtype).view(shape)
 
 
 def chunks_by_size(sizes: Tensor, budget: int) -> Iterator[tuple[Tensor, int]]:

@@ -1,15 +1,13 @@
 """Compares the photons with what a fitted model expects, over the image and over time."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from unmix_torch._workers import map_batches
+from unmix_torch._ragged import chunk_budget
+from unmix_torch._workers import even_slices, map_batches
 from unmix_torch.calibration._checks import DETECTOR_CURE, check_count_rate, check_scatter, check_skew
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
@@ -31,11 +29,7 @@ def check_fit(capture: Capture, result: Result) -> Result:
     """The result with its `misfit` and `residual`. Where the model fails, this warns of the likely cause."""
     depth, signal = result.surfaces()
     fitted = capture.time_at(result.depth), capture.time_at(depth), signal * capture.live
-    jobs: list[Callable[[], Any]] = [
-        partial(_misfit, capture, *fitted),
-        partial(_check_sample, capture, *fitted, result.valid),
-    ]
-    misfit, residual = map_batches(lambda job: job(), jobs, capture.device)
+    misfit, residual = _misfit(capture, *fitted), _check_sample(capture, *fitted, result.valid)
     return replace(result, misfit=misfit * capture.live, residual=residual)
 
 
@@ -72,23 +66,33 @@ def _edges(capture: Capture, time: Tensor, offsets: Tensor) -> Tensor:
 
 def _misfit(capture: Capture, strongest: Tensor, time: Tensor, signal: Tensor) -> Tensor:
     """(H, W) the reduced deviance of three counts: of the two halves of the return's core, and of all the rest."""
-    model, zones = (
-        capture.model,
-        torch.tensor(ZONES, device="cpu").view(-1, *[1] * strongest.ndim) * capture.pulse.sigma,
-    )
-    seen, expected, _ = _between(capture, _edges(capture, strongest, zones), time, signal)
-    everything = model.background_before(torch.full_like(capture.counts[None], capture.span))[0] * capture.live
-    everything = everything + (signal * model.detectable(model.pixels, time)).sum(0)
-    rest = surprise(capture.counts - seen.sum(0), (everything - expected.sum(0)).clamp(min=1e-3))
-    return 2 * (surprise(seen, expected).abs().sum(0) + rest.abs()) / len(ZONES)
+    model, (height, width) = capture.model, capture.shape
+    zones = torch.tensor(ZONES, device="cpu").view(-1, *[1] * strongest.ndim) * capture.pulse.sigma
+    edges = _edges(capture, strongest, zones)
+    background = model.background_before(torch.cat([edges, torch.full_like(edges[:1], capture.span)]))
+    images = model.pixels, edges, background * capture.live, time, signal, capture.counts
+
+    def deviance(rows: slice) -> Tensor:
+        pixels, edges, background, time, signal, counts = (image[..., rows, :] for image in images)
+        seen, expected, _ = _counts(capture, pixels, edges, background[:-1], time, signal)
+        everything = background[-1] + (signal * model.detectable(pixels, time)).sum(0)
+        rest = surprise(counts - seen.sum(0), (everything - expected.sum(0)).clamp(min=1e-3))
+        return 2 * (surprise(seen, expected).abs().sum(0) + rest.abs()) / len(ZONES)
+
+    bands = even_slices(height, max(chunk_budget(capture.device) // (16 * width), 1))
+    return torch.cat(map_batches(deviance, bands, capture.device), -2)
 
 
 def _between(capture: Capture, edges: Tensor, time: Tensor, signal: Tensor) -> Tensor:
     """(3, bins, H, W) between (bins + 1, H, W) edges: the photons seen, those expected, and the background in those."""
     model = capture.model
-    background = model.background_before(edges) * capture.live
-    returned = sum(model.signal_before(model.pixels, edges, *surface) for surface in zip(time, signal, strict=True))
-    return torch.stack([capture.tally.before(model.pixels, edges), background + returned, background]).diff(dim=1)
+    return _counts(capture, model.pixels, edges, model.background_before(edges) * capture.live, time, signal)
+
+
+def _counts(capture: Capture, pixels: Tensor, edges: Tensor, background: Tensor, *surfaces: Tensor) -> Tensor:
+    """`_between` of some `pixels`, given their `background` before the edges, and their times and signals."""
+    returned = sum(capture.model.signal_before(pixels, edges, *surface) for surface in zip(*surfaces, strict=True))
+    return torch.stack([capture.tally.before(pixels, edges), background + returned, background]).diff(dim=1)
 
 
 def _curves(edges: Tensor, counts: Tensor) -> dict[str, list[float]]:

@@ -89,16 +89,21 @@ class PrimalDual(Scheme):
         """In bands that fit the cache. A step reaches one row further, so with their margins the outcome is exact."""
         margin, (height, width) = self.steps_a_round + 2, model.anchor.shape[-2:]
         bands = even_slices(height, max(chunk_budget(model.anchor.device) // (8 * width), 16 * margin))
+        advanced = tuple(torch.empty_like(part) for part in state)
 
-        def advance_band(band: slice) -> State:
+        def advance_band(band: slice) -> None:
             rows, inner = with_margin(band, margin)
-            advanced = self._repeat(self.stepper(model, round_, rows), tuple(part[..., rows, :] for part in state))
-            return tuple(part[..., inner, :] for part in advanced)
+            step = self.stepper(model, round_, rows, overwrites=not torch.is_grad_enabled())
+            parts = self._repeat(step, tuple(part[..., rows, :].clone() for part in state))
+            for whole, part in zip(advanced, parts, strict=True):
+                whole[..., band, :] = part[..., inner, :]
 
-        advanced = map_batches(advance_band, bands, model.anchor.device)
-        return advanced[0] if len(bands) == 1 else tuple(torch.cat(parts, -2) for parts in zip(*advanced, strict=True))
+        map_batches(advance_band, bands, model.anchor.device)
+        return advanced
 
-    def stepper(self, model: Model, round_: int, rows: slice = slice(None)) -> Step:
+    def stepper(self, model: Model, round_: int, rows: slice = slice(None), overwrites: bool = False) -> Step:
+        """The step of some `rows`. One that `overwrites` its state is faster, but has no gradient."""
+
         def within(image: Tensor) -> Tensor:
             return image if image.ndim < 2 or image.shape[-2] == 1 else image[..., rows, :]
 
@@ -121,7 +126,9 @@ class PrimalDual(Scheme):
             force[..., 1:, :].sub_(down[..., :-1, :])
             force[..., 1:].sub_(right[..., :-1])
             new = minimise(image, force)
-            ahead, down, right = torch.lerp(image, new, 2.0), down.clone(), right.clone()
+            if not overwrites:
+                image, down, right = (part.clone() for part in state)
+            ahead = image.lerp_(new, 2.0)
             down[..., :-1, :].addcmul_(step_down, ahead.diff(dim=-2))
             right[..., :-1].addcmul_(step_right, ahead.diff(dim=-1))
             if shrink is not None:
@@ -129,7 +136,7 @@ class PrimalDual(Scheme):
             if radius.ndim > image.ndim:
                 return new, down.clamp_(negative[0], radius[0]), right.clamp_(negative[1], radius[1])
             scale = (down * down).addcmul_(right, right).mul_(inverse_square).clamp_(min=1).rsqrt_()
-            return new, down * scale, right * scale
+            return (new, down.mul_(scale), right.mul_(scale)) if overwrites else (new, down * scale, right * scale)
 
         return step
 

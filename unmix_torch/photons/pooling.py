@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size, pick, ragged_range, rows_from
+from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size, large_empty, pick, ragged_range, rows_from
 from unmix_torch._workers import map_batches
 from unmix_torch.capture import Capture
 
@@ -27,13 +27,6 @@ def sort_rows(times: Tensor) -> Tensor:
             pool.submit(part.sort)
         mine.sort()
     return times
-
-
-def _large_empty(shape: tuple[int, int], device: torch.device) -> Tensor:
-    """An int32 tensor. NumPy asks the system for huge pages, which are several times faster to touch first."""
-    if device.type == "cpu":
-        return torch.from_numpy(np.empty(shape, np.int32))
-    return torch.empty(shape, dtype=torch.int32, device=device)
 
 
 class PhotonBlocks:
@@ -56,7 +49,7 @@ class PhotonBlocks:
             repeats = tally.earlier(tally.search(pixels, capture.ticks.new_tensor(overlap))) - capture.starts[:-1]
         self.lengths = (counts + repeats + BLOCK - 1) // BLOCK
         self.starts = self.lengths.cumsum(0) - self.lengths
-        self.blocks = _large_empty((int(self.lengths.sum()) + 1, BLOCK), capture.device)
+        self.blocks = large_empty((int(self.lengths.sum()) + 1, BLOCK), capture.ticks)
         self.blocks[-1] = PAD
         map_batches(self._copy_band, list(capture.bands(budget=self.budget)), capture.device)
         early = pick(capture.ticks, ragged_range(capture.starts[:-1], repeats))

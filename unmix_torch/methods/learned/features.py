@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import chunk_budget
+from unmix_torch._ragged import chunk_budget, large_empty
 from unmix_torch._workers import even_slices, map_batches, with_margin
 from unmix_torch.capture import Capture
 from unmix_torch.methods.learned._proposals import CANDIDATES, NEARBY, RADII, Testimony, hear_photons, nearby_depths
@@ -85,7 +85,7 @@ def network_inputs(capture: Capture, first: Result, rivals: Tensor | None = None
         *(capture.counts.float(), first.valid.float(), live, rivals[2:]),
     )
 
-    features = depth.new_empty(FEATURES, *depth.shape)
+    features = large_empty((FEATURES, *depth.shape), depth)
 
     def describe(band: slice) -> None:
         rows, inner = with_margin(band, 4)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unmix_torch._ragged import chunk_budget, pick
+from unmix_torch._ragged import chunk_budget, large_empty, pick
 from unmix_torch._stack import agreed
 from unmix_torch._workers import even_slices, map_batches, with_margin
 from unmix_torch.capture import Capture
@@ -189,11 +189,11 @@ def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tupl
     """(patch rows, patch columns, bins) counts, and the bands that they came from."""
     model, tally = capture.model, capture.tally
     height, columns = (math.ceil(size / TILE) * 2 for size in capture.shape)
-    histograms = torch.empty(*capture.counts.shape[:-2], height, columns, bins, device=capture.device)
+    histograms = large_empty((*capture.counts.shape[:-2], height, columns, bins), capture.background)
     histograms[..., -1, :, :] = 0  # the bands fill all other rows
     patches = _squares(capture, PATCH).flatten(0, -2)
     firsts = patches[:, 0].tolist()
-    cells = torch.empty_like(tally.ticks)  # in one piece, which the allocator gives back to the system
+    cells = large_empty(tally.ticks.shape, tally.ticks)  # in one piece, which the allocator gives back to the system
 
     def count(band: tuple[slice, slice]) -> Band:
         rows, entries = band
