@@ -1,10 +1,12 @@
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 import torch
 
 import unmix_torch as ut
 from unmix_torch.learning.held_out import held_out_likelihood, split_photons
+from unmix_torch.methods.learned import features
 from unmix_torch.methods.learned.network import SHIPPED_WEIGHTS
 
 
@@ -53,6 +55,17 @@ def test_a_surface_across_the_end_of_the_period_stays_whole(scene):
 def test_weights_must_be_a_path():
     with pytest.raises(ut.InputError, match="method.weights"):
         ut.Learned(weights=3)
+
+
+@pytest.mark.parametrize("least", [-1.0, 4.0, 12.0])
+def test_the_features_still_tell_each_candidates_log_odds(scene, least):
+    capture = ut.calibrate(ut.simulate(scene, signal=5, background=20))
+    heard, listen = [], features.hear_photons
+    with patch.object(features, "hear_photons", lambda *given: heard.append(listen(*given)) or heard[0]):
+        inputs = features.network_inputs(capture, ut.Soft()(capture))
+    found = features.has_log_odds(features.Inputs(*(images[None] for images in inputs)), least)[0]
+    is_clear = (heard[0].log_odds - least).abs() > 1e-3
+    assert torch.equal(found[is_clear], (heard[0].log_odds > least)[is_clear]) and 0 < found.float().mean() < 1
 
 
 def test_a_pixel_with_two_clear_returns_lies_on_one_of_them():

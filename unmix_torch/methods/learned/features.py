@@ -16,6 +16,7 @@ from unmix_torch.result import Result
 __all__ = ["CANDIDATES", "CHANNELS", "FEATURES", "RADII", "Inputs", "network_inputs", "pulse_width", "recorded_share"]
 
 FEATURES = 3 * CANDIDATES + 19
+OWN = 16  # features that describe the first depth; those of the other candidates follow
 LIMIT = 8.0  # no feature leaves the range that training covers by much
 DARK = 0.02  # photons; keeps ratios finite
 
@@ -39,9 +40,12 @@ class Inputs(NamedTuple):
 CHANNELS = (FEATURES, CANDIDATES, 3, 1)
 
 
-def own_log_odds(inputs: Inputs) -> Tensor:
-    """(B, 1, H, W) of a return at the first depth, by the pixel's own photons."""
-    return (2 * inputs.features[:, :1]).sinh()
+def has_log_odds(inputs: Inputs, least: float) -> Tensor:
+    """(B, CANDIDATES, H, W) where the pixel's own photons give a return at a candidate more than `least` log-odds."""
+    nearby, proposed = inputs.features[:, OWN:].split([3 * (NEARBY - 1), FEATURES - OWN - 3 * (NEARBY - 1)], 1)
+    gains = torch.cat([nearby.chunk(3, 1)[1], proposed.split(CANDIDATES - NEARBY, 1)[1]], 1)
+    lacking = _asinh(least - (2 * inputs.features[:, :1]).sinh())
+    return torch.cat([lacking < 0, gains > lacking], 1)
 
 
 def pulse_width(capture: Capture) -> float:

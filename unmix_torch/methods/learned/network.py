@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unmix_torch._workers import even_slices, map_batches, with_margin
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import atomic_path
-from unmix_torch.methods.learned.features import CANDIDATES, FEATURES, Inputs, own_log_odds
+from unmix_torch.methods.learned.features import CANDIDATES, FEATURES, Inputs, has_log_odds
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("refiner.safetensors")
 FORMAT = {"format": "unmix_torch.refiner", "format_version": "2"}
@@ -21,7 +21,9 @@ WIDTHS = (32, 48, 64)
 STRIDE = 2 ** (len(WIDTHS) - 1)
 MARGIN = 32  # pixels; no output depends on an input further away
 SAME_SURFACE = 3.0  # pulse widths
-PROOF = 12.0  # log-odds of a pixel's own photons, which noise reaches at no depth
+PROOF = 12.0  # log-odds of a pixel's own photons, which noise hardly ever reaches
+DISMISSED = 0.01  # the chance below which the network overrules a proof: some pixel of a large image has a false one
+MOST_NUDGE = 6.0  # off a proven return: two standard errors of its photons
 LONG_SHOT = 0.1  # the highest chance whose neglect costs the validation tiles under 1% of depth error
 
 
@@ -84,10 +86,12 @@ class Refiner(nn.Module):
         precision = (1 + signal).sqrt()  # of the pixel's own depth, so that bright pixels move little
         # The further a candidate is from the first depth, the more votes it needs.
         chances = (3 * votes - (1 + 25 * precision * inputs.offsets.abs()).log()).softmax(1)
+        if not self.training:
+            is_proven = has_log_odds(inputs, PROOF)
+            nudge = nudge.clamp(-MOST_NUDGE, MOST_NUDGE).where(is_proven.any(1, keepdim=True), nudge)
+            chances = chances if mode else _without_long_shots(chances, inputs.offsets, is_proven)
         if mode:
             chances = _on_likeliest_surface(chances, inputs.offsets)
-        elif not self.training:
-            chances = _without_long_shots(chances, inputs.offsets, own_log_odds(inputs) > PROOF)
         choice = (chances * inputs.offsets).sum(1, keepdim=True)
         return Outputs(
             shift=choice + nudge / (3 * precision),
@@ -126,12 +130,13 @@ def _on_likeliest_surface(chances: Tensor, offsets: Tensor) -> Tensor:
 def _without_long_shots(chances: Tensor, offsets: Tensor, is_proven: Tensor) -> Tensor:
     """Drop other surfaces that are unlikely. Leaning towards one saves little error, and lifts a pixel off its own.
 
-    Where its own `is_proven`, another can only be a second return. Nothing lies between, so the likelier wins.
+    Beside a candidate that `is_proven`, another can only be a second return. Nothing lies between: the likelier wins.
     """
-    elsewhere = offsets.abs() > SAME_SURFACE
+    best, likeliest = (chances * is_proven).max(1, keepdim=True)
+    is_settled = best > DISMISSED
+    elsewhere = (offsets - offsets.gather(1, likeliest) * is_settled).abs() > SAME_SURFACE
     rivals = (chances * elsewhere).sum(1, keepdim=True)
-    stays, moves = rivals < torch.where(is_proven, 0.5, LONG_SHOT), is_proven & (rivals >= 0.5)
-    chances = chances.masked_fill(torch.where(elsewhere, stays, moves), 0)
+    chances = chances.masked_fill(elsewhere & (is_settled | (rivals < LONG_SHOT)), 0)
     return chances / chances.sum(1, keepdim=True)
 
 
