@@ -22,7 +22,8 @@ def keep(picture: Path, name: str) -> None:
     image.thumbnail((WIDTH, WIDTH))
     target = ROOT / "docs" / name
     target.parent.mkdir(exist_ok=True)
-    (image.quantize() if name.startswith("gallery/") else image).save(target, optimize=True)
+    palette = image.quantize(method=Image.Quantize.FASTOCTREE)  # the default spends its colours on the greys
+    (palette if name.startswith("gallery/") else image).save(target, optimize=True)
 
 
 def photograph(viewer: Path, picture: Path) -> None:

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import unmix_torch as ut
+from unmix_torch.learning import tuning
 from unmix_torch.learning.tuning import Objective, tune
 
 
@@ -51,6 +52,16 @@ def test_without_truth_it_recovers_from_far_too_much_smoothing(scene, name):
     assert found[0] < best[0] + 0.5 and found[1] < 1.1 * best[1]
 
 
+def test_a_false_gradient_on_the_plateau_does_not_lead_it_away(capture, monkeypatch):
+    def misleading(objectives, names, position, gather):
+        loss, slope = honest(objectives, names, position, gather)
+        return loss, torch.where(position > 3, -1e-3, slope)
+
+    honest = tuning._loss_and_slope
+    monkeypatch.setattr(tuning, "_loss_and_slope", misleading)
+    assert max(tune([capture], ut.Unmixing(beta_alpha=40, beta_z=300), steps=4).weights.values()) < 40
+
+
 def test_it_climbs_from_too_little_smoothing_on_several_captures(scene, capture):
     captures = [capture, ut.simulate(scene, signal=4, background=5, seed=1)]
     tuned = tune(captures, ut.Soft(beta_alpha=0.05, beta_z=0.05), supervised=True, steps=3)
@@ -71,9 +82,9 @@ def test_without_truth_it_finds_a_prior_as_good_as_the_default(capture):
 
 
 def test_a_large_image_is_tuned_on_bands_that_may_be_empty(scene):
-    intensity = scene.intensity.tile(4, 3)
-    intensity[:80] = 0
-    capture = ut.simulate(ut.Scene(scene.depth.tile(4, 3), intensity), background=0)
+    intensity = scene.intensity.tile(6, 5)
+    intensity[:120] = 0
+    capture = ut.simulate(ut.Scene(scene.depth.tile(6, 5), intensity), background=0)
     tuned = tune([capture], ut.Soft(beta_alpha=0.05), steps=1)
     assert tuned.history[0]["loss"] < 0 and tuned.weights["beta_alpha"] > 0.05
 

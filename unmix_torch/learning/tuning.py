@@ -15,12 +15,14 @@ from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.held_out import held_out_likelihood, split_photons
 from unmix_torch.methods.base import as_seen_by, choose_device
 from unmix_torch.methods.soft import Soft
+from unmix_torch.methods.unmixing import Unmixing
 
 FITTING_SHARE = 2 / 3
 SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.
-# Unmixing also divides beta_alpha by the light level, yet its best value still follows about this power.
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
+# Unmixing divides beta_alpha by the light level itself. This is what remains, on the training scenes.
+UNMIXING_POWERS = WEIGHT_POWERS | {"beta_alpha": -0.3}
 PRIOR_RANGES = {"roughness": (0.1, 30.0), "jump": (2e-4, 0.9)}  # beyond these the loss is flat
 FIRST_STRIDE = 1.5  # strides and drifts are in the natural logarithm of a weight
 LAST_STRIDE = 0.1
@@ -68,7 +70,8 @@ class Objective:
     def _with_weights(self, weights: dict[str, Tensor]) -> Any:
         for name, weight in weights.items():
             delattr(self.method, name)  # a parameter's place takes no plain tensor
-            power = 0 if isinstance(self.method, Soft) else WEIGHT_POWERS[name]  # Soft scales them itself
+            powers = UNMIXING_POWERS if isinstance(self.method, Unmixing) else WEIGHT_POWERS
+            power = 0 if isinstance(self.method, Soft) else powers[name]  # Soft scales them itself
             setattr(self.method, name, weight * self.share**power)
         return self.method
 
@@ -118,6 +121,11 @@ def tune(
         loss, slope = _loss_and_slope(objectives, list(start), position, stale)
         history.append({"loss": loss, **dict(zip(start, position.exp().tolist(), strict=True))})
         downhill = torch.where(slope < 0, 1.0, -1.0)  # no slope means a flat image, so too much weight
+        for index, name in enumerate(start):
+            # Where the image is all but flat, the gradient's sign is noise, and would lead on for ever.
+            if name in WEIGHT_POWERS and downhill[index] > 0 and stride[index] == FIRST_STRIDE:
+                lower = position - FIRST_STRIDE * torch.eye(len(start))[index]
+                downhill[index] = -1 if _loss(objectives, list(start), lower) < loss else 1
         stride, heading = torch.where(downhill * heading < 0, stride / 2, stride), downhill
         position = (position + stride * heading).clamp(lowest, highest)
         if stride.max() < LAST_STRIDE:
@@ -135,15 +143,22 @@ def _starting_weights(method: nn.Module, names: list[str]) -> dict[str, float]:
 
 
 def _sample_rows(capture: Capture) -> list[Capture]:
-    """Evenly spaced bands with a half to a fifth of the pixels, plenty for two weights; all of a small image."""
+    """Evenly spaced bands with `SAMPLE_PIXELS` or more, and at least a fifth of the image; all of a small one."""
     height, width = capture.shape
-    one_in = min(max(height * width // SAMPLE_PIXELS, 2), 5)
+    one_in = min(max(height * width // SAMPLE_PIXELS, 1), 5)
     count = min(height // (one_in * BAND_ROWS), MAX_BANDS)
-    if height * width < SAMPLE_PIXELS or count < 2:
+    if one_in == 1 or count < 2:
         return [capture]
     rows = height // (one_in * count)
     tops = [(2 * index + 1) * height // (2 * count) - rows // 2 for index in range(count)]
     return [capture.crop(slice(top, top + rows), slice(None)) for top in tops]
+
+
+@torch.no_grad()
+def _loss(objectives: list[Objective], names: list[str], position: Tensor) -> float:
+    with stages.listening(lambda stage, done: None):
+        weights = dict(zip(names, position.exp(), strict=True))
+        return sum(float(objective(weights)) for objective in objectives) / len(objectives)
 
 
 def _loss_and_slope(
