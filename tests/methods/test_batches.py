@@ -7,7 +7,7 @@ import unmix_torch as ut
 from unmix_torch.methods import _batches
 from unmix_torch.methods.soft import _constants
 from unmix_torch.optim import schemes
-from unmix_torch.optim.losses import PoissonLoss
+from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss
 from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.optim.solver import minimise
 from unmix_torch.physics import TimeProfile
@@ -43,15 +43,19 @@ def test_a_stack_gives_each_frame_what_it_gives_alone(name, lidar, monkeypatch):
     assert max(sizes) > 1
 
 
-def test_the_solvers_bands_change_nothing(monkeypatch):
+@pytest.mark.parametrize("kind", [PoissonLoss, QuadraticLoss])
+def test_the_solvers_bands_change_nothing(monkeypatch, kind):
     counts = torch.poisson(torch.linspace(1, 9, 500)[:, None].expand(-1, 6), torch.Generator().manual_seed(0))
+    by_row, by_column = torch.linspace(0.5, 2, 500)[:, None], torch.linspace(0.1, 1, 6)[None]
+    loss = kind(counts, by_row, by_column) if kind is PoissonLoss else kind(counts, by_row)
 
-    def solve():
-        return minimise(PoissonLoss(counts, 1.0, 0.5), TotalVariation(), 2.0, counts + 1, lower=0)
+    def solve(loss):
+        return minimise(loss, TotalVariation(), 2.0, counts + 1, lower=0)
 
-    whole = solve()
+    whole = solve(loss)
     monkeypatch.setattr(schemes, "chunk_budget", lambda device: 1)
-    torch.testing.assert_close(solve(), whole)
+    torch.testing.assert_close(solve(loss), whole)
+    torch.testing.assert_close(solve(lambda image: loss(image)), whole)  # a user's own, which cannot be cut
 
 
 def test_bands_of_message_passing_leave_no_seam(monkeypatch):

@@ -1,5 +1,7 @@
 """Small filters on (H, W) images."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -29,6 +31,11 @@ def image_sum(image: Tensor) -> Tensor:
 def image_mean(image: Tensor) -> Tensor:
     """The mean, likewise."""
     return image.mean((-2, -1), keepdim=image.ndim > 2)
+
+
+def rows_of(image: Any, rows: slice) -> Any:
+    """Some `rows` of an (..., H, W) image. What stands for all rows, such as a number, stays as it is."""
+    return image[..., rows, :] if isinstance(image, Tensor) and image.ndim > 1 and image.shape[-2] > 1 else image
 
 
 def fill_from_nearest(image: Tensor, known: Tensor) -> Tensor:

@@ -1,7 +1,11 @@
 """Negative log-likelihoods. Each maps an (H, W) image to the (H, W) loss of its pixels, less a constant."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
+
+from unmix_torch.optim.filters import rows_of
 
 TINY = 1e-6  # photons; keeps the logarithm finite at zero background
 
@@ -39,3 +43,12 @@ class QuadraticLoss(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         return 0.5 * self.weight * (image - self.centre).square()
+
+
+def loss_of_rows(loss: Callable[[Tensor], Tensor], rows: slice) -> Callable[[Tensor], Tensor] | None:
+    """The loss of some `rows` of the image; None for a loss that cannot be cut, such as a user's own."""
+    if type(loss) is PoissonLoss:
+        return PoissonLoss(*(rows_of(term, rows) for term in (loss.counts, loss.exposure, loss.background)))
+    if type(loss) is QuadraticLoss:
+        return QuadraticLoss(rows_of(loss.centre, rows), rows_of(loss.weight, rows))
+    return None

@@ -11,9 +11,9 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._ragged import chunk_budget
+from unmix_torch._ragged import chunk_budget, large_empty
 from unmix_torch._workers import even_slices, map_batches, with_margin
-from unmix_torch.optim.filters import image_mean
+from unmix_torch.optim.filters import image_mean, rows_of
 from unmix_torch.optim.penalties import TotalVariation
 
 State = tuple[Tensor, ...]
@@ -47,9 +47,8 @@ class Model:
         return image_mean(self.curvature.sqrt()).square().clamp(min=1e-12)
 
     def of_rows(self, rows: slice) -> "Model":
-        parts = (self.anchor, self.gradient, self.curvature)
-        lower, upper = (None if bound is None else bound[..., rows, :] for bound in (self.lower, self.upper))
-        return Model(*(part[..., rows, :] for part in parts), lower=lower, upper=upper)  # type: ignore[misc]
+        parts = self.anchor, self.gradient, self.curvature, self.lower, self.upper
+        return Model(*(rows_of(part, rows) for part in parts))
 
 
 class Scheme:
@@ -87,9 +86,8 @@ class PrimalDual(Scheme):
 
     def advance(self, model: Model, round_: int, state: State) -> State:
         """In bands that fit the cache. A step reaches one row further, so with their margins the outcome is exact."""
-        margin, (height, width) = self.steps_a_round + 2, model.anchor.shape[-2:]
-        bands = even_slices(height, max(chunk_budget(model.anchor.device) // (8 * width), 16 * margin))
-        advanced = tuple(torch.empty_like(part) for part in state)
+        margin = self.steps_a_round + 2
+        advanced = tuple(large_empty(part.shape, part) for part in state)
 
         def advance_band(band: slice) -> None:
             rows, inner = with_margin(band, margin)
@@ -98,25 +96,21 @@ class PrimalDual(Scheme):
             for whole, part in zip(advanced, parts, strict=True):
                 whole[..., band, :] = part[..., inner, :]
 
-        map_batches(advance_band, bands, model.anchor.device)
+        map_batches(advance_band, bands_of(model.anchor, 16 * margin), model.anchor.device)
         return advanced
 
     def stepper(self, model: Model, round_: int, rows: slice = slice(None), overwrites: bool = False) -> Step:
         """The step of some `rows`. One that `overwrites` its state is faster, but has no gradient."""
-
-        def within(image: Tensor) -> Tensor:
-            return image if image.ndim < 2 or image.shape[-2] == 1 else image[..., rows, :]
-
-        model, beta, weights = model.of_rows(rows), within(self.beta), self.penalty.weights
+        model, beta = model.of_rows(rows), rows_of(self.beta, rows)
+        weights, smoothing = rows_of(self.penalty.weights, rows), rows_of(self.penalty.smoothing, rows)
         # Long primal steps first, to travel; long dual steps later, to flatten.
         stiffness = model.curvature * (2 + 2 * round_) + (beta.detach() + 1e-6) / self.distance * (1 + round_**1.5)
         primal_step = 1 / stiffness
         dual_step = 0.25 / (primal_step + torch.maximum(primal_step.roll(-1, -2), primal_step.roll(-1, -1)))
         step_down, step_right = dual_step[..., :-1, :], dual_step[..., :-1]
-        radius, smoothing = (beta if weights is None else beta * within(weights)) + 1e-12, self.penalty.smoothing
+        radius = (beta if weights is None else beta * weights) + 1e-12
         shrink = None
         if isinstance(smoothing, Tensor) or smoothing > 0:
-            smoothing = within(smoothing) if isinstance(smoothing, Tensor) else smoothing
             shrink = (radius / (radius + dual_step * smoothing)).expand(2, *dual_step.shape)
         minimise, negative, inverse_square = model.minimiser(stiffness), -radius, radius**-2
 
@@ -202,6 +196,12 @@ class Accelerated(Scheme):
             probe = change * (amplitude / change.square().mean().sqrt().clamp(min=1e-20))
             change = gradient_of(self._value, image + probe) - gradient_of(self._value, image - probe)
         return change.square().mean().sqrt() / (2 * amplitude)
+
+
+def bands_of(image: Tensor, least: int = 1) -> list[slice]:
+    """Runs of an (..., H, W) image's rows that fit the cache; none is cut below `least` rows for that."""
+    height, width = image.shape[-2:]
+    return even_slices(height, max(chunk_budget(image.device) // (8 * width), least))
 
 
 def gradient_of(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:

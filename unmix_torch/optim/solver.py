@@ -8,9 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unmix_torch._ragged import large_empty
+from unmix_torch._workers import map_batches
 from unmix_torch.errors import warn
 from unmix_torch.optim.filters import image_mean
-from unmix_torch.optim.schemes import Model, State, Step, gradient_of, scheme_for
+from unmix_torch.optim.losses import loss_of_rows
+from unmix_torch.optim.schemes import Model, State, Step, bands_of, gradient_of, scheme_for
 
 Loss = Callable[[Tensor], Tensor]
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
@@ -53,7 +56,7 @@ def minimise(
             state = scheme.advance(model, round_, state)
             if settled is not None and start.ndim > 2:
                 state = (model.anchor.where(settled, state[0]), *state[1:])
-            moves = image_mean((state[0] - model.anchor).square()) * model.precision
+            moves = image_mean((state[0] - model.anchor).square_()) * model.precision
             moved, settled = moves.amax(), moves < tolerance**2 if round_ else None
             if history is not None:
                 history.append(float(moved.sqrt()))
@@ -75,19 +78,34 @@ def minimise(
 
 
 def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: Model | None = None) -> Model:
+    """In bands where the loss allows it: autograd's many whole images would miss the cache, and fill the heap."""
+    bands = bands_of(image) if loss_of_rows(loss, slice(None)) else [slice(None)]
+    slope, curvature = large_empty(image.shape, image), large_empty(image.shape, image)
+    least_move = 0.0 if last is None else 0.01 * last.precision.rsqrt()
+
+    def expand(rows: slice) -> None:
+        own_slope, bend = _derivatives(loss_of_rows(loss, rows) or loss, image[..., rows, :])
+        if last is not None:
+            # Where a step has crossed a tighter bend than either end shows, Newton's method would swing.
+            before = last.of_rows(rows)
+            secant = (own_slope - before.gradient).abs() / ((image[..., rows, :] - before.anchor).abs() + least_move)
+            bend = torch.where(secant > 1.1 * torch.maximum(bend, before.curvature), secant, bend)
+        slope[..., rows, :], curvature[..., rows, :] = own_slope, bend
+
+    map_batches(expand, bands, image.device)
+    bounds = (
+        None if math.isinf(bound) else (bound - image).mul_(BOUND_APPROACH).add_(image) for bound in (lower, upper)
+    )
+    return Model(image, slope, curvature, *bounds)
+
+
+def _derivatives(loss: Loss, image: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pixel's slope and curvature."""
     with torch.enable_grad():
         point = image.detach().requires_grad_()
         slope = gradient_of(loss, point)
         bend = torch.autograd.grad(slope.sum(), point, allow_unused=True)[0] if slope.requires_grad else None
-    slope = slope.detach()
-    curvature = torch.zeros_like(image) if bend is None else bend.clamp(min=0)
-    if last is not None:
-        # Where a step has crossed a tighter bend than either end shows, Newton's method would swing.
-        moved = (image - last.anchor).abs() + 0.01 * last.precision.rsqrt()
-        secant = (slope - last.gradient).abs() / moved
-        curvature = torch.where(secant > 1.1 * torch.maximum(curvature, last.curvature), secant, curvature)
-    bounds = (None if math.isinf(bound) else image + BOUND_APPROACH * (bound - image) for bound in (lower, upper))
-    return Model(image, slope, curvature, *bounds)
+    return slope.detach(), torch.zeros_like(image) if bend is None else bend.clamp(min=0)
 
 
 class _FixedPoint(torch.autograd.Function):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size, large_empty, pick, ragged_range, rows_from
-from unmix_torch._workers import map_batches
+from unmix_torch._workers import even_slices, map_batches
 from unmix_torch.capture import Capture
 
 BLOCK = 16  # ticks in a cache line
@@ -89,11 +89,18 @@ class PhotonBlocks:
 
     def count_between(self, start: Tensor, stop: Tensor) -> Tensor:
         """(H, W) photons of each pixel from its tick `start` to before its tick `stop`, by bisection."""
-        bounds = torch.stack([start.flatten(), stop.flatten()])
-        before, slots = self.starts * BLOCK - 1, self.lengths * BLOCK
-        below = torch.zeros_like(bounds, dtype=torch.int64)
-        for bit in reversed(range(int(slots.max()).bit_length())):
-            more = (below + (1 << bit)).clamp_(max=slots)
-            is_below = pick(self.blocks, (before + more).clamp_(min=0)).lt_(bounds)
-            below += more.sub_(below).mul_(is_below)
-        return (below[1] - below[0]).view_as(start)
+        windows = torch.stack([start.flatten(), stop.flatten()])
+        bits = (int(self.lengths.max()) * BLOCK).bit_length()
+
+        def count(pixels: slice) -> Tensor:
+            bounds, before, slots = windows[:, pixels], self.starts[pixels] * BLOCK - 1, self.lengths[pixels] * BLOCK
+            below = torch.zeros_like(bounds, dtype=torch.int64)
+            for bit in reversed(range(bits)):
+                more = (below + (1 << bit)).clamp_(max=slots)
+                is_below = pick(self.blocks, (before + more).clamp_(min=0)).lt_(bounds)
+                below += more.sub_(below).mul_(is_below)
+            return below[1] - below[0]
+
+        # Few pixels at a time, so that their blocks stay in the cache from one step to the next.
+        runs = even_slices(start.numel(), max(self.budget // (4 * BLOCK), 1))
+        return torch.cat(map_batches(count, runs, start.device)).view_as(start)
