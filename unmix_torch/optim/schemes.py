@@ -106,7 +106,8 @@ class PrimalDual(Scheme):
         # Long primal steps first, to travel; long dual steps later, to flatten.
         stiffness = model.curvature * (2 + 2 * round_) + (beta.detach() + 1e-6) / self.distance * (1 + round_**1.5)
         primal_step = 1 / stiffness
-        dual_step = 0.25 / (primal_step + torch.maximum(primal_step.roll(-1, -2), primal_step.roll(-1, -1)))
+        below = torch.cat([primal_step[..., 1:, :], primal_step[..., -1:, :]], -2)  # a roll would depend on the band
+        dual_step = 0.25 / (primal_step + torch.maximum(below, primal_step.roll(-1, -1)))
         step_down, step_right = dual_step[..., :-1, :], dual_step[..., :-1]
         radius = (beta if weights is None else beta * weights) + 1e-12
         shrink = None
