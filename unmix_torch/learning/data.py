@@ -35,10 +35,12 @@ from unmix_torch.simulation.simulator import PROTOCOLS
 SIGNAL = (0.6, 16.0)  # mean photons a pixel; all ranges are drawn log-uniformly
 BRIGHT_SIGNAL = (16.0, 300.0)
 DIM_SIGNAL = (0.9, 3.5)  # a few photons among many: where there is most to gain
+PLENTY = 8.0  # photons from which a pixel finds its depth alone
 BACKGROUND, BRIGHT_BACKGROUND = (1.0, 200.0), (40.0, 200.0)
-PULSE_SIGMA = (70e-12, 300e-12)
+PULSE_SIGMA = (30e-12, 300e-12)
 STRETCH = (0.6, 2.5)  # of the scene's depths
-OUTDOOR_STRETCH = (2.5, 20.0)
+OUTDOOR_STRETCH = (2.5, 40.0)
+TILT, GRAIN = (0.05, 10.0), (0.02, 2.0)  # of a steep scene, in pulse widths from a pixel to the next
 RELIEF = (0.1, 0.75)  # the most of the gate that a tile's depths span
 ZOOM, SHRUNK_ZOOM = (0.5, 1.1), (0.1, 0.3)
 FLUX = (0.3, 3.0)  # photons a pulse, at a detector that misses some
@@ -139,15 +141,33 @@ def random_capture(scene: Scene, rng: np.random.Generator, instrument: Instrumen
     if instrument is None:
         instrument = _random_instrument(PROTOCOLS[protocol], float(signal.mean()) + level, rng)
     assert instrument.gate is not None
+    assert instrument.pulse is not None
     nearest, farthest = ((time - instrument.time_offset) * SPEED_OF_LIGHT / 2 for time in instrument.gate)
     relief, room = scene.depth - scene.depth.min(), float(farthest - nearest)
-    stretch = _log_uniform(STRETCH if rng.random() < 0.9 else OUTDOOR_STRETCH, rng)
-    stretch = min(stretch, room * _log_uniform(RELIEF, rng) / (float(relief.max()) + 1e-9))
-    truth = Truth((relief * stretch + nearest + room * rng.uniform(0.08, 0.16))[None], signal[None])
+    # With many photons, a steep scene asks the opposite of all others: to trust each pixel, and not its neighbours.
+    is_steep = rng.random() < (0.5 if signal.mean() > PLENTY else 0.1)
+    relief = relief * _log_uniform(OUTDOOR_STRETCH if is_steep else STRETCH, rng)
+    if is_steep and signal.mean() > PLENTY:
+        relief = _without_terraces(relief, instrument.pulse.sigma * SPEED_OF_LIGHT / 2, rng)
+    relief = relief * min(1, room * _log_uniform(RELIEF, rng) / (float(relief.max()) + 1e-9))
+    truth = Truth((relief + nearest + room * rng.uniform(0.08, 0.16))[None], signal[None])
     instrument = replace(instrument, background=ambient * (level / ambient.mean()))
     capture = draw_photons(truth, instrument, int(rng.integers(1 << 31)))
     # Users have no true map of the background, and in the histogram protocol it gives the reflectivity away.
     return calibrate(capture.with_instrument(background=None) if rng.random() < 0.9 else capture)
+
+
+def _without_terraces(relief: Tensor, pulse_width: float, rng: np.random.Generator) -> Tensor:
+    """Tilt and roughen an (H, W) `relief` in metres.
+
+    Disparities are rounded, so a stretched scene is a flight of flat steps. From those, the network would learn that
+    neighbours at nearly one depth are at exactly one.
+    """
+    rows, cols = np.indices(relief.shape)
+    tilt = _log_uniform(TILT, rng) * (rng.normal() * rows + rng.normal() * cols)
+    grain = rng.normal(0, _log_uniform(GRAIN, rng), relief.shape)
+    relief = relief + pulse_width * torch.from_numpy(tilt + grain).float()
+    return relief - relief.min()
 
 
 def _random_instrument(ideal: Instrument, photons: float, rng: np.random.Generator) -> Instrument:

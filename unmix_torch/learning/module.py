@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unmix_torch.learning.data import Batch
 from unmix_torch.learning.optimizer import Muon
-from unmix_torch.methods.learned.network import Outputs, Refiner
+from unmix_torch.methods.learned.features import has_log_odds
+from unmix_torch.methods.learned.network import PROOF, SAME_SURFACE, Outputs, Refiner
 
 COVERAGE = 0.954  # of two standard deviations
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
@@ -23,13 +24,16 @@ def scores(outputs: Outputs, batch: Batch) -> dict[str, Tensor]:
     mean_ratio = ((miss * lit).mean((1, 2, 3)) + DEPTH_FLOOR) / (
         (batch.shift.abs() * lit).mean((1, 2, 3)) + DEPTH_FLOOR
     )
+    # A few wrong surfaces outweigh all else in those, so the pixels that were right are judged apart.
+    is_right = has_log_odds(batch.inputs, PROOF)[:, :1] & (batch.shift.abs() < SAME_SURFACE)
+    fine_ratio = _rms(miss * is_right, DEPTH_FLOOR) / _rms(batch.shift * is_right, DEPTH_FLOOR)
     first_error = _rms(batch.inputs.signals[:, :1] - batch.signal, SIGNAL_FLOOR)
     signal_ratio = _rms(outputs.signal - batch.signal, SIGNAL_FLOOR) / first_error
     # The pinball loss is least where twice the spread is the error's quantile, however heavy its tail.
     excess = (miss.detach().clamp(min=1e-3) / (2 * outputs.spread)).log()
     pinball = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
     return {
-        "loss": 0.7 * depth_ratio.mean() + 0.3 * mean_ratio.mean() + 0.2 * signal_ratio.mean() + 0.25 * pinball,
+        "loss": (0.7 * depth_ratio + 0.3 * mean_ratio + fine_ratio + 0.2 * signal_ratio).mean() + 0.25 * pinball,
         "depth_ratio": depth_ratio.mean(),
         "reflectivity_db": 20 * signal_ratio.log10().mean(),
         "coverage": (excess <= 0).float().mean(),
