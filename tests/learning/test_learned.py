@@ -83,3 +83,13 @@ def test_it_predicts_held_out_photons_of_a_real_capture_as_well_as_soft(data, na
     fitting, held_out = split_photons(ut.calibrate(capture))
     soft, learned = (held_out_likelihood(ut.reconstruct(fitting, each), held_out) for each in (ut.Soft(), ut.Learned()))
     assert learned >= soft
+
+
+def test_it_adds_no_noise_where_neighbours_tell_nothing():
+    """On a rough slope of many pulse widths a pixel, neighbours that lie at nearly one depth do so by chance."""
+    rows, cols = torch.meshgrid(torch.arange(64.0), torch.arange(64.0), indexing="ij")
+    grain = torch.randn(64, 64, generator=torch.Generator().manual_seed(0))
+    scene = ut.Scene(4 + 0.04 * rows - 0.035 * cols + 0.01 * grain, torch.ones(64, 64))
+    capture = ut.simulate(scene, signal=20, background=20, pulse=ut.GaussianPulse(40e-12))
+    soft, learned = (ut.reconstruct(capture, each).depth - scene.depth for each in (ut.Soft(), ut.Learned()))
+    assert learned.abs().mean() < 1.02 * soft.abs().mean()  # the standard error of either mean is 1.2%
