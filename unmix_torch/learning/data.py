@@ -145,9 +145,10 @@ def random_capture(scene: Scene, rng: np.random.Generator, instrument: Instrumen
     nearest, farthest = ((time - instrument.time_offset) * SPEED_OF_LIGHT / 2 for time in instrument.gate)
     relief, room = scene.depth - scene.depth.min(), float(farthest - nearest)
     # With many photons, a steep scene asks the opposite of all others: to trust each pixel, and not its neighbours.
-    is_steep = rng.random() < (0.5 if signal.mean() > PLENTY else 0.1)
+    has_plenty = signal.mean() > PLENTY
+    is_steep = rng.random() < (0.5 if has_plenty else 0.1)
     relief = relief * _log_uniform(OUTDOOR_STRETCH if is_steep else STRETCH, rng)
-    if is_steep and signal.mean() > PLENTY:
+    if is_steep and has_plenty:
         relief = _without_terraces(relief, instrument.pulse.sigma * SPEED_OF_LIGHT / 2, rng)
     relief = relief * min(1, room * _log_uniform(RELIEF, rng) / (float(relief.max()) + 1e-9))
     truth = Truth((relief + nearest + room * rng.uniform(0.08, 0.16))[None], signal[None])

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unmix_torch.optim.filters import rows_of
 
+Loss = Callable[[Tensor], Tensor]
 TINY = 1e-6  # photons; keeps the logarithm finite at zero background
 
 
@@ -45,7 +46,7 @@ class QuadraticLoss(nn.Module):
         return 0.5 * self.weight * (image - self.centre).square()
 
 
-def loss_of_rows(loss: Callable[[Tensor], Tensor], rows: slice) -> Callable[[Tensor], Tensor] | None:
+def loss_of_rows(loss: Loss, rows: slice) -> Loss | None:
     """The loss of some `rows` of the image; None for a loss that cannot be cut, such as a user's own."""
     if type(loss) is PoissonLoss:
         return PoissonLoss(*(rows_of(term, rows) for term in (loss.counts, loss.exposure, loss.background)))

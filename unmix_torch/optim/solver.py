@@ -1,7 +1,6 @@
 """Minimises a penalised likelihood, and differentiates the minimiser."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +11,9 @@ from unmix_torch._ragged import large_empty
 from unmix_torch._workers import map_batches
 from unmix_torch.errors import warn
 from unmix_torch.optim.filters import image_mean
-from unmix_torch.optim.losses import loss_of_rows
+from unmix_torch.optim.losses import Loss, loss_of_rows
 from unmix_torch.optim.schemes import Model, State, Step, bands_of, gradient_of, scheme_for
 
-Loss = Callable[[Tensor], Tensor]
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
 UNSETTLED = 4  # tolerances; a smaller last move changes no image visibly
 ADJOINT_ROUND = 3  # whose step sizes the backward pass takes: later ones are too short to start afresh with
