@@ -93,6 +93,6 @@ def write_movie(scene: str, frames: int, path: Path) -> None:
     for frame in range(frames):
         view = (image.roll(frame // 4, 1)[:, :MOVIE_SIDE] for image in (depth, whole.intensity))
         capture = ut.simulate(ut.Scene(*view), signal=10, seed=frame, pulse=ut.GaussianPulse(300e-12), **lidar)
-        pixel = capture.spread(torch.arange(MOVIE_SIDE**2))
+        pixel = capture.per_photon(torch.arange(MOVIE_SIDE**2))
         np.add.at(counts[frame].reshape(-1, MOVIE_BINS), (pixel.numpy(), capture.ticks.numpy()), 1)
     np.save(path, counts)

@@ -30,7 +30,7 @@ def held_out_rows(folder: Path, options: argparse.Namespace) -> list[Row]:
             near, nats = [], []
             for fitting, held_out in halves:
                 result = ut.reconstruct(fitting, make_method(method), device=options.device)
-                lag = held_out.ticks - held_out.spread(held_out.time_at(result.depth))
+                lag = held_out.ticks - held_out.per_photon(held_out.time_at(result.depth))
                 near.append(float((lag.abs() * tick < tolerance).float().mean()))
                 nats.append(float(held_out_likelihood(result, held_out)))
             rows.append({"capture": name, "method": method, "near_share": fmean(near), "nats_a_pixel": fmean(nats)})

@@ -71,7 +71,7 @@ def test_bands_tile_the_image(events, multiple, budget):
     assert [row for rows, _ in bands for row in range(4)[rows]] == [0, 1, 2, 3]
     for rows, photons in bands:
         assert rows.start % multiple == 0
-        spread = capture.spread(torch.arange(12).view(SHAPE)[rows], rows)
+        spread = capture.per_photon(torch.arange(12).view(SHAPE)[rows], rows)
         assert spread.tolist() == [pixel for pixel, *_ in sorted(events)[photons]]
 
 

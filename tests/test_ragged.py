@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unmix_torch._ragged import PAD, rows_from
+from unmix_torch._kernels.ragged import PAD, rows_from
 
 RANGES = st.lists(st.tuples(st.integers(0, 20), st.integers(0, 5)), max_size=8)
 

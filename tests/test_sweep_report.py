@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from unmix_torch.report._ranking import rank
-from unmix_torch.report._sweep_plots import sweep
+from unmix_torch.report.ranking import rank
+from unmix_torch.report.sweep_plots import sweep
 
 
 def rows_of(scores, repeat="seed", metric="depth_rmse"):

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unmix_torch._workers import even_slices, map_batches, threads_by_batch, with_margin
+from unmix_torch._kernels.threads import even_slices, map_batches, threads_by_batch, with_margin
 
 CPU = torch.device("cpu")
 

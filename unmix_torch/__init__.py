@@ -4,7 +4,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from unmix_torch import _moved  # noqa: F401  (it installs the paths of earlier releases)
+from unmix_torch import _compat  # noqa: F401  (it installs the paths of earlier releases)
 
 __version__ = "0.1.0"
 

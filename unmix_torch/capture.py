@@ -11,15 +11,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unmix_torch._moved import moved_from
-from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size
-from unmix_torch._tally import Tally, order_bins, order_events
+from unmix_torch._kernels.photon_store import SparseHistograms, order_bins, order_events
+from unmix_torch._kernels.ragged import PAD, chunk_budget, chunks_by_size
 from unmix_torch.errors import InputError
 from unmix_torch.physics import Instrument, PhotonModel
 from unmix_torch.physics.instrument import MAX_SPAN, SPEED_OF_LIGHT
 from unmix_torch.physics.pulse import Pulse
-
-__getattr__ = moved_from(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +43,14 @@ class Truth:
 
 
 class _Ticks:
-    """The field `Capture.ticks`. It also takes a `Tally`, which is written out photon by photon only if it is read."""
+    """The field `Capture.ticks`. It also takes `SparseHistograms`, and expands them only if it is read."""
 
     def __get__(self, capture: "Capture | None", owner: type) -> Tensor:
         if capture is None:
             raise AttributeError("ticks has no default")
         return capture._one_by_one.ticks
 
-    def __set__(self, capture: "Capture", ticks: Tensor | Tally) -> None:
+    def __set__(self, capture: "Capture", ticks: Tensor | SparseHistograms) -> None:
         vars(capture)["_given"] = ticks
 
 
@@ -81,7 +78,7 @@ class Capture:
     truth: Truth | None = None
     estimated: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    blinding: Tally | None = None
+    blinding: SparseHistograms | None = None
 
     def __post_init__(self) -> None:
         self.instrument.check_maps(self.shape)
@@ -116,13 +113,13 @@ class Capture:
         return cls(tally, tally.counts, instrument, origin, labels).with_instrument()
 
     @cached_property
-    def tally(self) -> Tally:
+    def tally(self) -> SparseHistograms:
         """The photons as they are stored. In a bright capture, that is each occupied tick once, with its count."""
         given = vars(self)["_given"]
-        return given if isinstance(given, Tally) else Tally(given, self.counts)
+        return given if isinstance(given, SparseHistograms) else SparseHistograms(given, self.counts)
 
     @cached_property
-    def _one_by_one(self) -> Tally:
+    def _one_by_one(self) -> SparseHistograms:
         return self.tally.one_by_one()
 
     def changed(self, **changes: Any) -> "Capture":
@@ -136,7 +133,9 @@ class Capture:
         mask, tally = capture.instrument.mask, capture.tally
         if mask is not None and capture.counts[mask.to(self.device)].any():
             live = capture.live
-            capture = capture.select_entries(torch.cat([tally.spread(live[rows], rows) for rows, _ in tally.bands()]))
+            capture = capture.select_entries(
+                torch.cat([tally.per_photon(live[rows], rows) for rows, _ in tally.bands()])
+            )
         if capture.instrument.gate is None:
             return capture
         first, stop = (tick - capture.origin for tick in capture.instrument.gate_ticks)
@@ -147,7 +146,7 @@ class Capture:
             if earliest < first or latest >= stop:
                 capture = capture.select_entries((ticks >= first) & (ticks < stop))
 
-        def from_gate(tally: Tally) -> Tally:
+        def from_gate(tally: SparseHistograms) -> SparseHistograms:
             return replace(tally, ticks=tally.ticks - first) if first and len(tally.ticks) else tally
 
         blinding = capture.blinding and from_gate(capture.blinding)
@@ -161,7 +160,7 @@ class Capture:
         """The entries of `tally` where `keep` is true."""
         return self._keep(self.tally, keep)
 
-    def _keep(self, tally: Tally, keep: Tensor) -> "Capture":
+    def _keep(self, tally: SparseHistograms, keep: Tensor) -> "Capture":
         labels = None if self.is_signal is None else self.is_signal[keep]
         blinding = self.blinding or (None if self.instrument.detector == "linear" else self.tally)
         return self.changed(tally=tally.select(keep), is_signal=labels, blinding=blinding)
@@ -189,7 +188,10 @@ class Capture:
         return self._map_images(lambda image: image.to(device), lambda tally: tally.to(device), labels)
 
     def _map_images(
-        self, change: Callable[[Tensor], Tensor], change_tally: Callable[[Tally], Tally], labels: Tensor | None
+        self,
+        change: Callable[[Tensor], Tensor],
+        change_tally: Callable[[SparseHistograms], SparseHistograms],
+        labels: Tensor | None,
     ) -> "Capture":
         maps: dict[str, Any] = {name: change(image) for name, image in self.instrument.maps.items()}
         truth = self.truth and Truth(change(self.truth.layer_depth), change(self.truth.layer_signal))
@@ -222,9 +224,9 @@ class Capture:
         """
         return self._one_by_one.bands(multiple, budget)
 
-    def spread(self, image: Tensor, rows: slice = slice(None)) -> Tensor:
+    def per_photon(self, image: Tensor, rows: slice = slice(None)) -> Tensor:
         """Give each photon of `rows` its pixel's value in `image` (rows, W)."""
-        return self._one_by_one.spread(image, rows)
+        return self._one_by_one.per_photon(image, rows)
 
     def events(self) -> tuple[Tensor, Tensor, Tensor]:
         """Row, column and tick (from tick 0) of each photon, each (photons,)."""
@@ -291,7 +293,9 @@ class Capture:
     @cached_property
     def model(self) -> PhotonModel:
         """How these photons came about. The gate must be known."""
-        return PhotonModel(self.instrument, tuple(self.counts.shape), self.device, (self.blinding or self.tally).before)
+        return PhotonModel(
+            self.instrument, tuple(self.counts.shape), self.device, (self.blinding or self.tally).photons_before_tick
+        )
 
     @property
     def span(self) -> int:
@@ -309,6 +313,6 @@ class Capture:
         return self.instrument.background_map(self.counts.shape, self.device)
 
     def _repr_html_(self) -> str:
-        from unmix_torch.report._notebook import capture_html
+        from unmix_torch.report.notebook import capture_html
 
         return capture_html(self)

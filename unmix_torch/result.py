@@ -86,7 +86,7 @@ class Result:
 
     def plot(self, truth: "Truth | None" = None) -> "Figure":
         """The picture of `overview.png` as a Matplotlib figure; with a capture's `truth`, also the errors."""
-        from unmix_torch.report._notebook import shown_in_notebooks
+        from unmix_torch.report.notebook import shown_in_notebooks
         from unmix_torch.report.plots import overview
 
         return shown_in_notebooks(overview(self._as_one_image(), truth))
@@ -97,6 +97,6 @@ class Result:
         return self
 
     def _repr_html_(self) -> str | None:
-        from unmix_torch.report._notebook import result_html
+        from unmix_torch.report.notebook import result_html
 
         return result_html(self) if self.depth.ndim == 2 else None

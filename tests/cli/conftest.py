@@ -113,7 +113,7 @@ def no_pictures(request, monkeypatch):
     """A picture takes longer than a small sweep, so only the tests that are marked `draws` make any."""
     if not request.node.get_closest_marker("draws"):
         blank = SimpleNamespace(savefig=lambda path, **_: Path(path).touch())
-        monkeypatch.setattr("unmix_torch.report._sweep_plots.sweep", lambda *_: blank)
+        monkeypatch.setattr("unmix_torch.report.sweep_plots.sweep", lambda *_: blank)
         monkeypatch.setattr("unmix_torch.report.plots.overview", lambda *_, **__: blank)
 
 

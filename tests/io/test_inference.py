@@ -8,7 +8,7 @@ import pytest
 from unmix_torch import InputError, UnmixWarning
 from unmix_torch.cli.main import main
 from unmix_torch.io import load
-from unmix_torch.io.layouts._picture import doubt_arrangement
+from unmix_torch.io.layouts.picture import doubt_arrangement
 
 
 def padded_times(cube, pad, order):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import unmix_torch as ut
-from unmix_torch import _tally
+from unmix_torch._kernels import photon_store
 from unmix_torch.io.stored import PIECE
 
 
@@ -20,8 +20,8 @@ from unmix_torch.io.stored import PIECE
 )
 def test_events_are_ordered_in_runs(threads, events, ordered_by, at_once):
     pixel, tick, label = np.array(sorted(events, key=lambda event: event[:ordered_by]), int).reshape(-1, 3).T
-    with mock.patch.object(_tally, "EVENTS_AT_ONCE", at_once), with_threads(threads):
-        tally, labels = _tally.order_events(pixel, tick, 5, (3, 4), label.astype(bool))
+    with mock.patch.object(photon_store, "EVENTS_AT_ONCE", at_once), with_threads(threads):
+        tally, labels = photon_store.order_events(pixel, tick, 5, (3, 4), label.astype(bool))
     pixels = np.arange(12).repeat(tally.lengths.flatten())
     assert list(zip(pixels.tolist(), (tally.ticks + 5).tolist(), labels.tolist(), strict=True)) == sorted(events)
 

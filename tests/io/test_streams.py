@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from unmix_torch import InputError, UnmixWarning
 from unmix_torch.io import load, stored
-from unmix_torch.io._footage import Footage
+from unmix_torch.io.frames import FrameSource
 from unmix_torch.io.readers import picoquant
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -281,13 +281,13 @@ def test_photon_hdf5_of_a_scan(photons, tmp_path):
 
 def test_a_movie_of_a_scan_has_its_whole_frames(photons, tmp_path, monkeypatch):
     monkeypatch.setattr(picoquant, "PIECE", 37)
-    monkeypatch.setattr("unmix_torch.io.layouts._reels.OPENING", 1)
+    monkeypatch.setattr("unmix_torch.io.layouts.frame_streams.OPENING", 1)
     rows = record_scan(photons, frames=5)
     path = write_ptu(tmp_path / "a.ptu", [row for row in rows if row[0] >= 30 + 2 * (7 * PULSES + FLYBACK)])
     counts = np.zeros((5, 5, 7), int)
     np.add.at(counts, (np.arange(len(photons.row)) % 5, photons.row, photons.col), 1)
     with pytest.warns(UnmixWarning, match="1 unfinished frame"):
-        footage = Footage(path, 2, {}, None)
+        footage = FrameSource(path, 2, {}, None)
     found = [np.bincount(image.pixel, minlength=35).reshape(5, 7) for image in footage.images]
     np.testing.assert_array_equal(found, [counts[1:3].sum(0), counts[3:].sum(0)])
     assert footage.first_frame == 1 and footage.blank.instrument.period == pytest.approx(TICK * BINS)

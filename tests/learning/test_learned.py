@@ -60,8 +60,8 @@ def test_weights_must_be_a_path():
 @pytest.mark.parametrize("least", [-1.0, 4.0, 12.0])
 def test_the_features_still_tell_each_candidates_log_odds(scene, least):
     capture = ut.calibrate(ut.simulate(scene, signal=5, background=20))
-    heard, listen = [], features.hear_photons
-    with patch.object(features, "hear_photons", lambda *given: heard.append(listen(*given)) or heard[0]):
+    heard, listen = [], features.score_candidates
+    with patch.object(features, "score_candidates", lambda *given: heard.append(listen(*given)) or heard[0]):
         inputs = features.network_inputs(capture, ut.Soft()(capture))
     found = features.has_log_odds(features.Inputs(*(images[None] for images in inputs)), least)[0]
     is_clear = (heard[0].log_odds - least).abs() > 1e-3

@@ -39,7 +39,7 @@ def test_an_untrained_network_is_near_the_identity(capture, first):
 def test_inputs_do_not_depend_on_the_range_or_the_length_of_a_tick(capture, first):
     lidar = capture.instrument
     slower = replace(lidar, bin_width=3 * lidar.bin_width, period=3 * lidar.period, gate=(0, 3 * lidar.period))
-    pixel, tick = capture.spread(capture.model.pixels).numpy(), ((capture.ticks + 300) % capture.span).numpy()
+    pixel, tick = capture.per_photon(capture.model.pixels).numpy(), ((capture.ticks + 300) % capture.span).numpy()
     other = ut.Capture.from_pixels(
         pixel, tick, capture.shape, replace(slower, pulse=ut.GaussianPulse(3 * lidar.pulse.sigma))
     )

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import unmix_torch as ut
-from unmix_torch.methods import _batches
+from unmix_torch.methods import batches as batching
 from unmix_torch.methods.soft import _constants
 from unmix_torch.optim import schemes
 from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss
@@ -37,8 +37,8 @@ def test_a_stack_gives_each_frame_what_it_gives_alone(name, lidar, monkeypatch):
         sizes.append(result.depth.numel() // (18 * 21))
         return result
 
-    monkeypatch.setattr(_batches, "reconstruct", reconstruct)
-    for frame, result in zip(frames, _batches.reconstruct_batch(frames, method), strict=True):
+    monkeypatch.setattr(batching, "reconstruct", reconstruct)
+    for frame, result in zip(frames, batching.reconstruct_batch(frames, method), strict=True):
         torch.testing.assert_close(result.images(), ut.reconstruct(frame, method).images(), rtol=2e-3, atol=2e-3)
     assert max(sizes) > 1
 

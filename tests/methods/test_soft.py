@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from unmix_torch.photons.candidates import TILE, nominate
-from unmix_torch.photons.echoes import contrast
 
 import unmix_torch as ut
 from unmix_torch.learning.held_out import split_photons
 from unmix_torch.learning.tuning import tune
+from unmix_torch.methods.soft._candidates import TILE, select_candidates
 from unmix_torch.methods.soft._inference import log_likelihood
+from unmix_torch.methods.soft._photon_groups import contrast
 from unmix_torch.optim.filters import box_sum
 from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.simulation import load_scene
@@ -39,7 +39,7 @@ def motorcycle():
 @pytest.mark.parametrize("signal", [2.0, 60.0])
 def test_the_likelihood_equals_the_plain_sum_over_photons(device, signal):
     capture = simulate(two_steps(), signal).to(device)
-    found = nominate(capture, 32)
+    found = select_candidates(capture, 32)
     contrasts = contrast(capture, torch.full(SHAPE, signal, device=device))
     total = log_likelihood(capture, found, torch.full(SHAPE, signal, device=device), slice(0, 4)) + signal
     rows, cols, ticks = capture.events()
@@ -197,7 +197,7 @@ def test_the_real_mannequin_behind_a_screen(data):
 def test_the_real_building_predicts_held_out_photons_and_its_sky_is_blank(data):
     fitting, held_out = split_photons(ut.calibrate(ut.load(data / "captures/21km_K11_night.mat", bin_width=1e-12)))
     result = soft(fitting)
-    assert ((held_out.ticks - held_out.spread(held_out.time_at(result.depth))).abs() < 1000).float().mean() >= 0.111
+    assert ((held_out.ticks - held_out.per_photon(held_out.time_at(result.depth))).abs() < 1000).float().mean() >= 0.111
     assert result.valid[:50, 90:150].float().mean() <= 0.01
 
 

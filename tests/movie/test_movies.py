@@ -134,7 +134,7 @@ def test_closing_stops_an_endless_source():
 
 @pytest.mark.parametrize("form", [np.asarray, iter])
 def test_a_bad_frame_keeps_the_images_before_it(form, tmp_path, monkeypatch):
-    monkeypatch.setattr("unmix_torch.io.layouts._reels.OPENING", 1)
+    monkeypatch.setattr("unmix_torch.io.layouts.frame_streams.OPENING", 1)
     counts = film([30, 40, 50, 60, 70])[0].astype(np.int8)
     counts[3, 0, 0, 0] = -1
     with pytest.raises(ut.InputError, match="negative"):

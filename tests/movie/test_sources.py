@@ -13,7 +13,7 @@ import torch
 
 import unmix_torch as ut
 from unmix_torch.io import stored
-from unmix_torch.io.layouts import _reels
+from unmix_torch.io.layouts import frame_streams
 
 FRAMES, SHAPE, BINS, TICK = 12, (5, 7), 40, 1e-10
 KNOWN = {"bin_width": TICK, "gate": (0, BINS * TICK), "pulse_sigma": 2e-10, "background": 1, "mask": np.zeros(SHAPE)}
@@ -35,10 +35,10 @@ def in_small_pieces(monkeypatch):
             cube = torch.zeros(*capture.shape, BINS).index_put(capture.events(), torch.tensor(1.0), accumulate=True)
             yield ut.Result(*[capture.counts.float()] * 3, capture.live, layer_signal=cube)
 
-    monkeypatch.setattr("unmix_torch.methods._batches.reconstruct_batch", lambda *given: list(histograms(*given)))
+    monkeypatch.setattr("unmix_torch.methods.batches.reconstruct_batch", lambda *given: list(histograms(*given)))
     monkeypatch.setattr(stored, "PIECE", 300)
-    monkeypatch.setattr(_reels, "BLOCK", 200)
-    monkeypatch.setattr(_reels, "OPENING", 50)
+    monkeypatch.setattr(frame_streams, "BLOCK", 200)
+    monkeypatch.setattr(frame_streams, "OPENING", 50)
 
 
 def images(source, **keys):

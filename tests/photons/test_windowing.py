@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from unmix_torch import Capture, GaussianPulse, Instrument, MeasuredPulse
 from unmix_torch.photons import pooling, sieve
 from unmix_torch.photons.clusters import minimum_cluster_size
-from unmix_torch.photons.superpixels import Incremental, Search, Slic, Square, square_around
+from unmix_torch.photons.superpixels import BorrowingRound, Incremental, Slic, Square, square_around
 from unmix_torch.photons.windowing import Windower, likeliest_delay
 
 
@@ -77,7 +77,7 @@ def test_borrowing_equals_brute_force(
     signal, background, mask = rng.integers(3, size=shape), rng.integers(9, size=shape), rng.random(shape) < 0.1
     capture = capture_of(lists, shape, span, cyclic, torch.tensor(background).float(), torch.tensor(mask)).to(device)
     windower = Windower(capture, width, seed, budget)
-    search = Search(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(1.0), 0.01)
+    search = BorrowingRound(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(1.0), 0.01)
     with (
         mock.patch.object(pooling, "NUMPY_SORTS_ON", ("cpu",) * numpy_sort),
         mock.patch.object(sieve, "BINS_PER_PHOTON", bins_per_photon),
@@ -171,7 +171,7 @@ def test_incremental_borrowing_stops_at_the_first_cluster(device, radius):
     lists = [np.append(rng.integers(1000, size=3), rng.integers(500, 504, rng.poisson(0.7))) for _ in range(42)]
     signal = rng.random(shape)
     windower = Windower(capture_of(lists, shape, 1000).to(device), 5)
-    search = Search(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(0.5), 0.01)
+    search = BorrowingRound(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(0.5), 0.01)
     found, accepted = Incremental()(search, torch.arange(42, device=device))
     early, final = (minimum_cluster_size(3.0 * np.arange(26), 5 / 1000, tau) for tau in (2e-4 / (8 * radius), 0.0098))
     for pixel in range(42):
@@ -193,6 +193,6 @@ def test_incremental_borrowing_stops_at_the_first_cluster(device, radius):
 def test_slic_does_not_borrow_across_an_edge(device):
     bright = (torch.arange(36) >= 16).expand(36, 36)
     capture = capture_of([[700] if side else [200] for side in bright.flatten()], (36, 36), 1000).to(device)
-    search = Search(Windower(capture, 5), bright.float().to(device), 1, torch.tensor(9.0), 0.01)
+    search = BorrowingRound(Windower(capture, 5), bright.float().to(device), 1, torch.tensor(9.0), 0.01)
     found, _ = Slic()(search, torch.arange(36 * 36, device=device))
     assert found.size.equal(found.members) and found.members.float().mean() > 6

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import unmix_torch as ut
-from unmix_torch._ragged import PAD
+from unmix_torch._kernels.ragged import PAD
 from unmix_torch.capture import Truth
 from unmix_torch.methods.estimators import coates_count
 from unmix_torch.photons.likelihood import log_likelihood_ratio
@@ -43,7 +43,7 @@ def draw(fields, seed=0):
 
 
 def histograms(capture):
-    pixel = capture.spread(capture.model.pixels)
+    pixel = capture.per_photon(capture.model.pixels)
     return torch.bincount(pixel * SPAN + capture.ticks, minlength=capture.counts.numel() * SPAN).view(-1, SPAN).float()
 
 

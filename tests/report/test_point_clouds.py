@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import unmix_torch as ut
-from unmix_torch.io.writers._las import write_las
+from unmix_torch.io.writers.las import write_las
 from unmix_torch.io.writers.ply import write_ply
 
 

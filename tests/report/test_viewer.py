@@ -223,7 +223,7 @@ def test_another_capture_is_refused_and_none_is_said(capture, tmp_path):
 
 
 def test_a_movies_slider_shows_each_image_and_says_what_is_left_out(browser, tmp_path, monkeypatch):
-    monkeypatch.setattr("unmix_torch.report._movie_folder.KEPT_CAPTURES", 3)
+    monkeypatch.setattr("unmix_torch.report.movie_folder.KEPT_CAPTURES", 3)
     monkeypatch.setattr("unmix_torch.report.folder._write_overview", lambda result, truth, path: path.touch())
     captures = [simulated(seed=seed) for seed in range(5)]
     ut.reconstruct_movie(captures, ut.Pixelwise()).save(tmp_path, formats=["html"])

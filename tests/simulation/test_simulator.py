@@ -62,7 +62,7 @@ def test_bands_keep_photons_in_their_pixels(monkeypatch):
     monkeypatch.setattr("unmix_torch.simulation.simulator.PHOTONS_AT_ONCE", 1500)
     depth = 1 + 12 * torch.rand(SHAPE, generator=torch.Generator().manual_seed(0))
     capture = ut.simulate(ut.Scene(depth, torch.ones(SHAPE)), signal=5, background=0)
-    error = capture.depth_at(capture.ticks) - capture.spread(depth)
+    error = capture.depth_at(capture.ticks) - capture.per_photon(depth)
     assert error.std() == pytest.approx(135e-12 * c / 2, rel=0.03)
 
 

@@ -63,7 +63,7 @@ def calibrate(capture: Capture, *, surfaces: int = 1) -> Capture:
     return capture.changed(estimated=tuple(estimated)).to(device)
 
 
-def _told(capture: Capture, **fields: Any) -> Capture:
+def _with_fields(capture: Capture, **fields: Any) -> Capture:
     return capture.changed(instrument=capture.instrument.changed(**fields))
 
 
@@ -71,7 +71,7 @@ def _without_estimates(capture: Capture) -> Capture:
     """Forget what may have taken a layer for an echo."""
     forgotten = {field: None for key, field in RESTS_ON_SHAPE.items() if key in capture.estimated}
     kept = tuple(key for key in capture.estimated if key in ("gate", "mask"))
-    return _told(capture, **forgotten).changed(estimated=kept)
+    return _with_fields(capture, **forgotten).changed(estimated=kept)
 
 
 def _with_timing(capture: Capture, surfaces: int) -> Capture:
@@ -80,14 +80,14 @@ def _with_timing(capture: Capture, surfaces: int) -> Capture:
     teeth = None if isinstance(given.tick_widths, TimeProfile) else _comb.find_teeth(capture)
     probe = capture if teeth is None else _comb.dithered(capture, teeth)
     width = None if given.pulse else estimate_pulse_width(probe)
-    probe = _told(probe, pulse=given.pulse or _gaussian(probe, width))
+    probe = _with_fields(probe, pulse=given.pulse or _gaussian(probe, width))
     if given.background_shape is None or given.tick_widths is None:
         found = estimate_profiles(probe, echoes=surfaces == 1)
         shape, widths = given.background_shape or found.shape or "flat", given.tick_widths or found.widths or "even"
-        probe = _told(probe, background_shape=shape, tick_widths=widths)
+        probe = _with_fields(probe, background_shape=shape, tick_widths=widths)
         if not given.pulse and (found.shape or found.widths):  # they had a part in the first estimate
             width = estimate_pulse_width(probe)
-            probe = _told(probe, pulse=_gaussian(probe, width))
+            probe = _with_fields(probe, pulse=_gaussian(probe, width))
         for tick in found.echoes:
             capture = capture.changed(estimated=(*capture.estimated, "echo"))
             warn(
@@ -105,7 +105,7 @@ def _with_timing(capture: Capture, surfaces: int) -> Capture:
     capture = capture.changed(instrument=found_instrument)
     # Under a pulse that spans several steps, the comb averages out.
     if teeth is not None and given.tick_widths is None and _comb.step_of(teeth) > capture.pulse.sigma / 2:
-        capture = _told(capture, tick_widths=_comb.as_widths(capture, teeth))
+        capture = _with_fields(capture, tick_widths=_comb.as_widths(capture, teeth))
     return capture
 
 
@@ -115,11 +115,11 @@ def _gaussian(capture: Capture, width: float | None) -> GaussianPulse:
 
 def _with_background(capture: Capture, check: bool) -> Capture:
     if parts := estimate_parts(capture):
-        return _told(capture, background=parts[0], flat_share=parts[1])
+        return _with_fields(capture, background=parts[0], flat_share=parts[1])
     ambient = split_off_signal(capture)
     if check:
         check_flatness(unevenness(ambient, capture.photons))
-    return _told(capture, background=estimate_background(ambient, capture.instrument.dark_rate))
+    return _with_fields(capture, background=estimate_background(ambient, capture.instrument.dark_rate))
 
 
 def _with_pulse_shape(capture: Capture) -> Capture:
@@ -131,4 +131,4 @@ def _with_pulse_shape(capture: Capture) -> Capture:
             "Too few pixels have a clear return to show the pulse's shape, so it is taken as Gaussian. "
             "Record a bright, flat target, and run `unmix calibrate` on it."
         )
-    return _told(capture, pulse=pulse) if pulse else capture
+    return _with_fields(capture, pulse=pulse) if pulse else capture

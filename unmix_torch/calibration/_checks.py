@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import pick
+from unmix_torch._kernels.ragged import pick
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, warn
 
@@ -87,7 +87,9 @@ def check_skew(capture: Capture) -> None:
     def share(other: Tensor, reach: float, itself: int = 0) -> Tensor:
         """For each photon, the share of another pixel's photons that lie within `reach` pulse widths of it."""
         ticks = round(reach * capture.pulse.sigma)
-        near = tally.earlier(tally.search(other, tick + ticks + 1)) - tally.earlier(tally.search(other, tick - ticks))
+        near = tally.photons_before_entry(tally.search(other, tick + ticks + 1)) - tally.photons_before_entry(
+            tally.search(other, tick - ticks)
+        )
         return (near - itself) / (pick(capture.counts, other) - itself).clamp(min=1)
 
     chance = share(anywhere, 2.5)

@@ -40,7 +40,7 @@ def dithered(capture: Capture, teeth: NDArray[np.int64]) -> Capture:
     tooth, rng = teeth.searchsorted(capture.ticks.numpy()), np.random.default_rng(0)
     ticks = (start[tooth] + rng.random(len(tooth)) * (stop - start)[tooth]).round().astype(np.int64)
     ticks = capture.model.axis.fold(torch.from_numpy(ticks)).numpy()
-    pixel = capture.spread(capture.model.pixels).numpy()
+    pixel = capture.per_photon(capture.model.pixels).numpy()
     return Capture.from_pixels(pixel, ticks + capture.origin, capture.shape, capture.instrument)
 
 

@@ -209,7 +209,10 @@ def _is_even(tiles: _Tiles, top: int) -> bool:
     """Whether neighbouring pixels have as much of a peak. Those of a fence, or of a wall with a hole, have not."""
     sample, reach = tiles.sample, math.ceil(2 * tiles.sigma + 0.5)
     start, stop = (torch.tensor((top + side) * tiles.ticks_a_bin) for side in (-reach, reach + 1))
-    photons = (sample.tally.before(sample.model.pixels, stop) - sample.tally.before(sample.model.pixels, start)).numpy()
+    photons = (
+        sample.tally.photons_before_tick(sample.model.pixels, stop)
+        - sample.tally.photons_before_tick(sample.model.pixels, start)
+    ).numpy()
     photons, live = photons.astype(float), sample.live.numpy()
     means = photons.sum(1, keepdims=True) / live.sum(1, keepdims=True)
     scatter = ((photons - means) ** 2 - means)[live].mean() / means.mean() ** 2

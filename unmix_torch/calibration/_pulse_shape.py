@@ -14,8 +14,8 @@ from scipy.special import log_ndtr, softmax
 
 from unmix_torch.calibration.denoising import smooth_counts
 from unmix_torch.capture import Capture
-from unmix_torch.photons._returns import surprise
 from unmix_torch.photons.matched_filter import log_matched_filter
+from unmix_torch.photons.returns import signed_poisson_llr
 from unmix_torch.physics.pulse import MeasuredPulse
 
 Floats = NDArray[np.float64]
@@ -103,15 +103,19 @@ def _clear_returns(capture: Capture) -> _Returns:
     time = log_matched_filter(capture, signal, capture.background)
     # By the count in a wide window, as a likelihood would favour the returns that happen to be tight.
     start, stop = ((time + widths * sigma).round().int().clamp(0, capture.span) for widths in CLEAR_WINDOW)
-    counts = capture.tally.before(model.pixels, stop) - capture.tally.before(model.pixels, start)
-    clear = surprise(counts, model.expected_background(model.pixels, start, stop)) > math.log(capture.span / sigma)
+    counts = capture.tally.photons_before_tick(model.pixels, stop) - capture.tally.photons_before_tick(
+        model.pixels, start
+    )
+    clear = signed_poisson_llr(counts, model.expected_background(model.pixels, start, stop)) > math.log(
+        capture.span / sigma
+    )
     stride, pixel = max(round(sigma / CELLS_A_WIDTH), 1), model.pixels[clear][:, None]
     early, late, shift = (_cells(capture, widths, stride) for widths in (EARLY, LATE, SHIFT))
     offsets = torch.arange(-early - shift, late + shift + 2) * stride
     edges = (time[clear] - (stride - 1) / 2).round().int()[:, None] + offsets
     start, stop = edges[:, :-1], edges[:, 1:]
     laps, folded = model.axis.laps(edges)
-    counts = (capture.tally.before(pixel, folded) + laps * capture.counts[clear][:, None]).diff()
+    counts = (capture.tally.photons_before_tick(pixel, folded) + laps * capture.counts[clear][:, None]).diff()
     sensitivity = model.ready(pixel, (start + stop - 1) / 2) * model.widths.between(start, stop) / stride
     tables = torch.stack([counts, model.expected_background(pixel, start, stop), sensitivity]).double().numpy()
     return _Returns(tables[0], tables[1], tables[2], offsets[:-1].numpy(), stride)

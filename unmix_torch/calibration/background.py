@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unmix_torch._workers import map_batches
+from unmix_torch._kernels.threads import map_batches
 from unmix_torch.calibration.denoising import denoise_counts
 from unmix_torch.capture import Capture
 from unmix_torch.physics import PhotonModel, TimeProfile

@@ -22,7 +22,7 @@ def find_hot_pixels(capture: Capture, gate_ticks: tuple[int, int]) -> NDArray[np
     edges = (np.linspace(*gate_ticks, PARTS + 1) - capture.origin).clip(-1, 2**31 - 1).astype(np.int32)
     hot = np.zeros(counts.shape, dtype=bool)
     suspects = np.flatnonzero(counts > _limit(bright))
-    earlier = tally.earlier(tally.search(torch.from_numpy(suspects)[:, None], torch.from_numpy(edges)))
+    earlier = tally.photons_before_entry(tally.search(torch.from_numpy(suspects)[:, None], torch.from_numpy(edges)))
     for pixel, parts in zip(suspects, np.sort(earlier.diff().numpy()), strict=True):
         steady = 2 * parts[: PARTS // 2].sum()  # a bright surface adds nothing to the emptier half
         where = np.unravel_index(pixel, counts.shape)

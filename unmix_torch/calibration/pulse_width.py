@@ -13,8 +13,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unmix_torch._tally import CPU
-from unmix_torch._workers import even_slices, map_batches
+from unmix_torch._kernels.photon_store import CPU
+from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.calibration._filters import running_parabola
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
@@ -49,7 +49,7 @@ def estimate_pulse_width(capture: Capture) -> float | None:
     best = _find_bump(capture, 1, SAMPLES[0], 0)
     is_wide = best.width > max(capture.span / WIDEST_IN_GATE, SHORTEST_RANGE / 2)
     # Fog makes a wide bump of its own, and a saturated detector bends the floor.
-    if is_wide or (best.significance < USABLE and not capture.model.is_steady):
+    if is_wide or (best.significance < USABLE and not capture.model.has_uniform_background_rate):
         for glow in (0, best.width) if is_wide else (0,):
             own = _residual_bump(capture, glow)
             if own.significance >= DETECTED and (not is_wide or own.width < best.width / 2):
@@ -79,7 +79,7 @@ def _residual_bump(capture: Capture, glow: float) -> Bump:
     chosen = np.sort(np.random.default_rng(0).permutation(len(blocks))[: MOST_RESIDUALS // (side**2 * len(edges))])
     sample = capture.of_pixels(blocks[chosen])
     model = sample.model
-    counts = sample.tally.before(model.pixels[..., None], edges).diff()
+    counts = sample.tally.photons_before_tick(model.pixels[..., None], edges).diff()
     expected = model.at_knots(model.readiness, edges[1:] - (stride + 1) / 2).expand_as(counts)
     shared = counts.sum((0, 1)) / expected.sum((0, 1))
     if (window := min(round(glow / stride), len(shared) - 1) | 1) >= 5:
@@ -175,7 +175,7 @@ def _pooled(keys: NDArray[np.int64], width: int, pool: int) -> NDArray[np.int64]
 def _weights(capture: Capture, keys: NDArray[np.int64]) -> NDArray[np.float64] | None:
     """What undoes the detector and the timer, and levels the peaks of the background; None where that is 1."""
     model = capture.changed(instrument=capture.instrument.changed(background=float(capture.span))).model
-    if model.is_steady:
+    if model.has_uniform_background_rate:
         return None
     pixel, tick = torch.from_numpy(keys >> 32), torch.from_numpy(keys & 0xFFFFFFFF)
     sensitivity = model.sensitivity(pixel, tick)

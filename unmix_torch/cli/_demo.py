@@ -15,7 +15,7 @@ from unmix_torch.methods import base
 from unmix_torch.methods.learned import Learned
 from unmix_torch.methods.pixelwise import Pixelwise
 from unmix_torch.methods.unmixing import Unmixing
-from unmix_torch.report._comparison import side_by_side
+from unmix_torch.report.comparison import side_by_side
 from unmix_torch.report.metrics import score
 from unmix_torch.result import Result
 

@@ -9,7 +9,7 @@ from unmix_torch.cli import console
 from unmix_torch.cli.job import Job
 from unmix_torch.cli.schemas import reader_keywords
 from unmix_torch.movie import reconstruct_movie
-from unmix_torch.report._words import describe_instrument
+from unmix_torch.report.summaries import describe_instrument
 from unmix_torch.result import Result
 
 

@@ -63,7 +63,7 @@ def held_out_score(job: Job, capture: Capture, method: nn.Module) -> float:
 @torch.no_grad()
 def _unchecked(job: Job, capture: Capture, method: base.Method, evidence: Any) -> Result:
     started, device = time.perf_counter(), base.choose_device(job.settings["device"])
-    result = method.to(device).fit(base.as_seen_by(method, capture).to(device), evidence).cpu()
+    result = method.to(device).fit(base.prepare_capture(method, capture).to(device), evidence).cpu()
     return replace(result, seconds=time.perf_counter() - started)
 
 

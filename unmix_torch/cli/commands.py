@@ -31,9 +31,9 @@ from unmix_torch.io.options import instrument_fields
 from unmix_torch.methods import base
 from unmix_torch.physics import Instrument
 from unmix_torch.report import plots
-from unmix_torch.report._words import describe_capture, describe_instrument, describe_result
 from unmix_torch.report.folder import _check_movie_output, check_output, save_result
 from unmix_torch.report.metrics import score
+from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result
 from unmix_torch.result import Result
 
 FORMAT_VERSION = 1

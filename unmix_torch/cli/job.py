@@ -28,7 +28,7 @@ from unmix_torch.cli.usage import suggest
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.io.atomic import atomic_path, check_replaceable
 from unmix_torch.io.units import parse_time
-from unmix_torch.report._ranking import OBJECTIVES
+from unmix_torch.report.ranking import OBJECTIVES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

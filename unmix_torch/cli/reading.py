@@ -8,9 +8,9 @@ from unmix_torch.cli.job import Job
 from unmix_torch.cli.schemas import reader_keywords
 from unmix_torch.errors import warn
 from unmix_torch.io import load
-from unmix_torch.io.layouts._picture import doubt_arrangement
+from unmix_torch.io.layouts.picture import doubt_arrangement
 from unmix_torch.report import plots
-from unmix_torch.report._words import describe_capture, describe_instrument
+from unmix_torch.report.summaries import describe_capture, describe_instrument
 
 
 def read(job: Job) -> Capture:

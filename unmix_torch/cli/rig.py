@@ -13,7 +13,7 @@ from unmix_torch.cli.reading import read
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import atomic_path
 from unmix_torch.physics import Instrument, MeasuredPulse, TimeProfile
-from unmix_torch.report._words import describe_capture
+from unmix_torch.report.summaries import describe_capture
 
 FORMAT_VERSION = 1
 KEPT_KEYS = ("bin_width", "period", "detector", "dead_time")  # as typed; the others may change from capture to capture
@@ -23,7 +23,7 @@ HEADER = f"""# A rig's calibration, format version {FORMAT_VERSION}. Keep its fi
 
 
 def calibrate_rig(job: Job) -> dict[str, Any]:
-    from unmix_torch.calibration._rig import measure_rig
+    from unmix_torch.calibration.rig import measure_rig
     from unmix_torch.report.plots import rig as picture
 
     paths = {name: job.path(name) for name in ("rig.yaml", "rig.npz", "pulse.csv", "rig.png")}

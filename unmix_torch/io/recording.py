@@ -91,7 +91,7 @@ class Request:
         raise InputError(f"crop must be [top,bottom,left,right] within [0,{shape[0]},0,{shape[1]}].")
 
 
-class Reel(NamedTuple):
+class FrameStream(NamedTuple):
     """The images of a movie, which are read as they are asked for, and the frame at which each `starts`."""
 
     starts: range
@@ -133,7 +133,7 @@ class Recording:
     frames: int = 1
     placed: bool = False
     inferred: Mapping[str, Any] = field(default_factory=dict)
-    reel: Reel | None = None
+    reel: FrameStream | None = None
 
     def photons(self, among: Array | None = None) -> int:
         """How many there are in all, or `among` the events where that (events,) array is true."""
@@ -152,7 +152,7 @@ class Recording:
 
     def throughout(self, change: Callable[["Recording"], "Recording"]) -> "Recording":
         """Apply `change` to the recording, and to each image of its reel."""
-        return replace(change(self), reel=self.reel and Reel(self.reel.starts, map(change, self.reel.images)))
+        return replace(change(self), reel=self.reel and FrameStream(self.reel.starts, map(change, self.reel.images)))
 
     def noting(self, *notes: str) -> "Recording":
         """The recording with more notes, put first."""

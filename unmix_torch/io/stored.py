@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from unmix_torch._tally import CPU
-from unmix_torch._workers import map_batches
+from unmix_torch._kernels.photon_store import CPU
+from unmix_torch._kernels.threads import map_batches
 from unmix_torch.io.recording import Array
 
 PIECE = 1 << 17  # elements read at once

@@ -22,7 +22,7 @@ from unmix_torch.capture import Capture, Truth
 from unmix_torch.errors import UnmixWarning
 from unmix_torch.io.atomic import atomic_path
 from unmix_torch.learning.procedural import procedural_scene, with_dark_paint
-from unmix_torch.methods.base import as_seen_by, describe
+from unmix_torch.methods.base import describe, prepare_capture
 from unmix_torch.methods.learned.features import CHANNELS, Inputs, network_inputs, pulse_width, recorded_share
 from unmix_torch.methods.learned.network import FORMAT
 from unmix_torch.methods.soft import Soft
@@ -192,7 +192,7 @@ def _random_instrument(ideal: Instrument, photons: float, rng: np.random.Generat
 def make_example(capture: Capture) -> Tensor:
     """(EXAMPLE_CHANNELS, H, W): the network's inputs, the true shift of `Soft`'s depth, and the true signal."""
     assert capture.truth is not None
-    soft, seen = Soft(), as_seen_by(Soft(), capture)
+    soft, seen = Soft(), prepare_capture(Soft(), capture)
     evidence = soft.gather(seen, rivals=True)
     first = soft.fit(seen, evidence)
     shift = (capture.truth.depth - first.depth) / pulse_width(capture)

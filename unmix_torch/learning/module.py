@@ -9,7 +9,7 @@ from torch import Tensor
 from unmix_torch.learning.data import Batch
 from unmix_torch.learning.optimizer import Muon
 from unmix_torch.methods.learned.features import has_log_odds
-from unmix_torch.methods.learned.network import PROOF, SAME_SURFACE, Outputs, Refiner
+from unmix_torch.methods.learned.network import CERTAIN_LOG_ODDS, SAME_SURFACE, Outputs, Refiner
 
 COVERAGE = 0.954  # of two standard deviations
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
@@ -25,7 +25,7 @@ def scores(outputs: Outputs, batch: Batch) -> dict[str, Tensor]:
         (batch.shift.abs() * lit).mean((1, 2, 3)) + DEPTH_FLOOR
     )
     # A few wrong surfaces outweigh all else in those, so the pixels that were right are judged apart.
-    is_right = has_log_odds(batch.inputs, PROOF)[:, :1] & (batch.shift.abs() < SAME_SURFACE)
+    is_right = has_log_odds(batch.inputs, CERTAIN_LOG_ODDS)[:, :1] & (batch.shift.abs() < SAME_SURFACE)
     fine_ratio = _rms(miss * is_right, DEPTH_FLOOR) / _rms(batch.shift * is_right, DEPTH_FLOOR)
     first_error = _rms(batch.inputs.signals[:, :1] - batch.signal, SIGNAL_FLOOR)
     signal_ratio = _rms(outputs.signal - batch.signal, SIGNAL_FLOOR) / first_error

@@ -13,7 +13,7 @@ from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.held_out import held_out_likelihood, split_photons
-from unmix_torch.methods.base import as_seen_by, choose_device
+from unmix_torch.methods.base import choose_device, prepare_capture
 from unmix_torch.methods.soft import Soft
 from unmix_torch.methods.unmixing import Unmixing
 
@@ -47,7 +47,7 @@ class Objective:
         self.method: Any = copy.deepcopy(method).to(capture.device)
         self.truth = capture.truth if supervised else None
         self.share = 1.0 if supervised else FITTING_SHARE
-        self.fitting = self.held_out = as_seen_by(self.method, capture)
+        self.fitting = self.held_out = prepare_capture(self.method, capture)
         if not supervised:
             self.fitting, self.held_out = split_photons(self.fitting, self.share, seed)
         self.evidence = None
@@ -91,7 +91,7 @@ def tune(
     Each step moves a weight's logarithm against its gradient, by a stride that halves when the gradient turns.
 
     Args:
-        supervised: minimise the error against each capture's truth, not the surprise of held-out photons.
+        supervised: minimise the error against each capture's truth, not the signed_poisson_llr of held-out photons.
         prior: also tune the `roughness` and `jump` of `Soft`.
         steps: the most gradients to take.
     """

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from unmix_torch import stages
-from unmix_torch._workers import threads_by_batch
+from unmix_torch._kernels.threads import threads_by_batch
 from unmix_torch.calibration import calibrate
-from unmix_torch.calibration._fit import check_fit
+from unmix_torch.calibration.fit_check import check_fit
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number, noting_warnings, warn
 from unmix_torch.result import Result
@@ -53,14 +53,14 @@ class Method(nn.Module):
 
     def forward(self, capture: Capture) -> Result:
         with _threads_for(self):
-            return self.estimate(as_seen_by(self, capture))
+            return self.estimate(prepare_capture(self, capture))
 
 
 def _threads_for(method: nn.Module) -> AbstractContextManager[None]:
     return threads_by_batch() if getattr(method, "threads_by_batch", False) else nullcontext()
 
 
-def as_seen_by(method: nn.Module, capture: Capture) -> Capture:
+def prepare_capture(method: nn.Module, capture: Capture) -> Capture:
     """The capture, calibrated, and without what a user would lack."""
     capture = calibrate(capture, surfaces=getattr(method, "surfaces", 1))
     labels = capture.is_signal if any(getattr(part, "sees_labels", False) for part in method.modules()) else None
@@ -118,7 +118,7 @@ def gather(capture: Capture, method: Method, *, device: str | torch.device = "au
     """The `evidence` for `reconstruct`. It serves any method that differs from this one in `fit_parameters` alone."""
     target = choose_device(device)
     with torch.no_grad(), _threads_for(method):
-        return method.to(target).gather(as_seen_by(method, capture).to(target))
+        return method.to(target).gather(prepare_capture(method, capture).to(target))
 
 
 def reconstruct(
@@ -139,7 +139,7 @@ def reconstruct(
     started = time.perf_counter()
     with noting_warnings() as messages, torch.no_grad(), _threads_for(method):
         stages.begin("calibration", 0.0)
-        capture = as_seen_by(method, capture)
+        capture = prepare_capture(method, capture)
         runner: Any = method.to(target)
         there = capture.to(target)
         result = (runner(there) if evidence is None else runner.fit(there, evidence)).cpu()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import pick
+from unmix_torch._kernels.ragged import pick
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 
@@ -25,7 +25,7 @@ def coates_count(capture: Capture) -> Tensor:
     model, tally = capture.model, capture.tally
     arrived = torch.zeros(capture.counts.numel(), device=capture.device)
     for rows, entries in tally.bands():
-        pixel = tally.spread(model.pixels[rows], rows)
+        pixel = tally.per_photon(model.pixels[rows], rows)
         ready = torch.as_tensor(model.ready(pixel, tally.ticks[entries]), device=capture.device).maximum(
             1 / pick(model.pulses, pixel)
         )

@@ -49,7 +49,11 @@ class Oracle(Method):
         stages.begin("reflectivity", 0.1)
         beta = self.beta_alpha / count_noise(echoes)
         model, centre = capture.model, log_matched_filter(echoes)
-        exposure = capture.live * model.response * (1 if model.is_steady else model.detectable(model.pixels, centre))
+        exposure = (
+            capture.live
+            * model.response
+            * (1 if model.has_uniform_background_rate else model.detectable(model.pixels, centre))
+        )
         signal = model.response * fit_signal(counts, exposure, 0.0, beta, self.reflectivity_penalty)
 
         stages.begin("depth", 0.5)

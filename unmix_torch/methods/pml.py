@@ -3,15 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._moved import moved_from
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.optim.filters import box_sum, fill_from_nearest
 from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss
 from unmix_torch.optim.penalties import JointVariation, TotalVariation
 from unmix_torch.optim.solver import minimise
-
-__getattr__ = moved_from(__name__)
 
 PENALTIES = {"tv": TotalVariation, "joint": JointVariation}
 

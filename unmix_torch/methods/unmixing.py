@@ -10,10 +10,10 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
 from unmix_torch.methods.pml import are_plain, choose_penalty, fit_signal, fit_time
-from unmix_torch.photons._returns import Returns, weigh_image
-from unmix_torch.photons._skew import without_skew
 from unmix_torch.photons.censoring import censor
-from unmix_torch.photons.superpixels import Search, choose_borrowing
+from unmix_torch.photons.returns import Returns, map_image_returns
+from unmix_torch.photons.skew import without_skew
+from unmix_torch.photons.superpixels import BorrowingRound, choose_borrowing
 from unmix_torch.photons.windowing import Clusters, Windower
 from unmix_torch.result import Result
 
@@ -113,7 +113,7 @@ class Unmixing(Method):
             stages.begin("reflectivity", 0.1 + 0.7 * (radius - 1) / self.dsp_max)
             signal = self._reflectivity(capture, clusters, windower.width, beta, signal, GUIDE_ROUNDS)
             stages.begin("borrowing", 0.1 + 0.7 * (radius - 0.7) / self.dsp_max)
-            search = Search(windower, signal, radius, self.tau_sp * (signal.max() - signal.min()), self.tau_fa)
+            search = BorrowingRound(windower, signal, radius, self.tau_sp * (signal.max() - signal.min()), self.tau_fa)
             borrowed, resolved = self.borrowing(search, unresolved)
             clusters.put(unresolved, borrowed)
             accepted.view(-1)[unresolved] = resolved
@@ -127,7 +127,7 @@ class Unmixing(Method):
         """Solve for reflectivity and depth. This is differentiable in the weights and the penalties."""
         clusters, model = evidence.clusters, capture.model
         stages.begin("reflectivity", 0.83)
-        if not model.is_steady:
+        if not model.has_uniform_background_rate:
             clusters = _recentred(capture, clusters, evidence.width)
         signal = model.response * self._reflectivity(
             capture, clusters, evidence.width, self.beta_alpha, evidence.signal
@@ -156,7 +156,7 @@ class Unmixing(Method):
     def _width(self, capture: Capture) -> int:
         """The window in ticks. By default at least two, as even the shortest pulse can straddle a tick's edge."""
         if self.window is None:
-            return min(max(round(WINDOW_SIGMAS * capture.pulse.spread), 2), capture.span)
+            return min(max(round(WINDOW_SIGMAS * capture.pulse.half_width_68), 2), capture.span)
         tick = capture.instrument.bin_width
         if not 0.5 < self.window / tick < capture.span:
             raise InputError(
@@ -170,7 +170,7 @@ def _exposure(capture: Capture, clusters: Clusters, width: int) -> Tensor:
     """(H, W) photons in each cluster for each photon of signal."""
     model = capture.model
     exposure = clusters.members * model.response * capture.pulse.share(width)
-    return exposure if model.is_steady else exposure * model.detectable(model.pixels, clusters.centre)
+    return exposure if model.has_uniform_background_rate else exposure * model.detectable(model.pixels, clusters.centre)
 
 
 @torch.no_grad()
@@ -179,8 +179,8 @@ def _recentred(capture: Capture, clusters: Clusters, width: int) -> Clusters:
     excess = (clusters.size - clusters.background * (width / capture.span)).clamp(min=1)
     signal = excess * capture.model.response / _exposure(capture, clusters, width).clamp(min=1e-3)
 
-    def climb(returns: Returns, time: Tensor, signal: Tensor) -> Tensor:
-        return returns.climb(time, signal, 3, time_variance=capture.pulse.sigma**2, signal_spread=1)[0]
+    def fisher_scoring(returns: Returns, time: Tensor, signal: Tensor) -> Tensor:
+        return returns.fisher_scoring(time, signal, 3, time_variance=capture.pulse.sigma**2, signal_spread=1)[0]
 
-    centre = weigh_image(climb, capture, clusters.centre, signal, slack=1)
+    centre = map_image_returns(fisher_scoring, capture, clusters.centre, signal, slack=1)
     return clusters._replace(centre=centre.where(clusters.members == 1, clusters.centre))

@@ -11,11 +11,11 @@ from torch import nn
 
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, _warning_once, check_number, warn
-from unmix_torch.io._footage import Footage
 from unmix_torch.io.atomic import PathName
+from unmix_torch.io.frames import FrameSource
 from unmix_torch.io.recording import Recording
 from unmix_torch.io.saved_results import MovieRecord
-from unmix_torch.methods import _batches
+from unmix_torch.methods import batches as batching
 from unmix_torch.methods.base import choose_device
 from unmix_torch.movie._batching import as_they_come, in_full_batches
 from unmix_torch.movie._calibration import calibrate_on_opening
@@ -62,7 +62,7 @@ def reconstruct_movie(
     check_number("calibration_images", calibration_images, 1, whole=True)
     device, warned = choose_device(device), dict[str, str]()
     with _warning_once(warned):
-        footage = Footage(source, frames_per_image, keys, instrument)
+        footage = FrameSource(source, frames_per_image, keys, instrument)
         try:
             blank, opening = calibrate_on_opening(footage, calibration_images, getattr(method, "surfaces", 1))
         except BaseException:
@@ -70,7 +70,7 @@ def reconstruct_movie(
             raise
     notes = list(footage.blank.notes)
     captures = _captures(footage, chain(opening, footage.images), blank, notes)
-    size = min(max(_batches.BATCH_PIXELS // blank.counts.numel(), 1), MOST_IMAGES)
+    size = min(max(batching.BATCH_PIXELS // blank.counts.numel(), 1), MOST_IMAGES)
     is_live = footage.starts is None and not isinstance(source, Sequence)
     batches = (as_they_come if is_live else in_full_batches)(captures, size)
     return Movie(_reconstructed(batches, method, device), footage, blank, notes, warned)
@@ -91,7 +91,7 @@ class Movie(Iterator[Result]):
     def __init__(
         self,
         batches: Generator[list[tuple[Capture, Result]], None, None],
-        footage: Footage,
+        footage: FrameSource,
         blank: Capture,
         notes: list[str],
         warned: dict[str, str],
@@ -141,7 +141,7 @@ class Movie(Iterator[Result]):
             formats: more outputs, of "tiff" and "html".
             on_image: is called with each result, once that is on the disk.
         """
-        from unmix_torch.report._movie_folder import MovieFolder
+        from unmix_torch.report.movie_folder import MovieFolder
 
         record = MovieRecord(self.frames_per_image, self.first_frame + self._taken * self.frames_per_image)
         viewer = {"field_of_view": field_of_view, "max_depth_std": max_depth_std, "command": command}
@@ -170,7 +170,7 @@ class Movie(Iterator[Result]):
 
 
 def _captures(
-    footage: Footage, images: Iterator[Recording], blank: Capture, notes: list[str]
+    footage: FrameSource, images: Iterator[Recording], blank: Capture, notes: list[str]
 ) -> Generator[Capture, None, None]:
     with closing(footage):
         for index, image in enumerate(images):
@@ -191,4 +191,4 @@ def _reconstructed(
 ) -> Generator[list[tuple[Capture, Result]], None, None]:
     with closing(batches):
         for batch in batches:
-            yield list(zip(batch, _batches.reconstruct_batch(batch, method, device), strict=True))
+            yield list(zip(batch, batching.reconstruct_batch(batch, method, device), strict=True))

@@ -13,8 +13,8 @@ from torch import Tensor
 from unmix_torch.calibration import ESTIMABLE, calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, UnmixWarning, _warning_once, warn
-from unmix_torch.io._footage import Footage, blank_capture
-from unmix_torch.io.layouts._reels import summed
+from unmix_torch.io.frames import FrameSource, blank_capture
+from unmix_torch.io.layouts.frame_streams import summed
 from unmix_torch.io.recording import Recording
 from unmix_torch.physics import Instrument
 from unmix_torch.physics.instrument import MAX_SPAN
@@ -23,7 +23,7 @@ ENOUGH_PHOTONS = 2_000_000
 FAINT_BACKGROUND = 0.02  # of the photons; a fainter one does not show where the gate ends
 
 
-def calibrate_on_opening(footage: Footage, most: int, surfaces: int) -> tuple[Capture, list[Recording]]:
+def calibrate_on_opening(footage: FrameSource, most: int, surfaces: int) -> tuple[Capture, list[Recording]]:
     """A calibrated capture without photons, and the images that were read for it."""
     given, estimated = footage.blank.instrument, footage.blank.estimated
     is_known = all(getattr(given, key) is not None for key in ("gate", *ESTIMABLE))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._ragged import pick
+from unmix_torch._kernels.ragged import pick
 
 
 def label_regions(inside: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._ragged import chunk_budget, large_empty
-from unmix_torch._workers import even_slices, map_batches, with_margin
+from unmix_torch._kernels.ragged import chunk_budget, large_empty
+from unmix_torch._kernels.threads import even_slices, map_batches, with_margin
 from unmix_torch.optim.filters import image_mean, rows_of
 from unmix_torch.optim.penalties import TotalVariation
 
@@ -21,7 +21,7 @@ Step = Callable[[State], State]
 
 
 @dataclass(frozen=True)
-class Model:
+class QuadraticModel:
     """A loss near `anchor`, to second order in each pixel, and the box in which that is trusted. All are (H, W)."""
 
     anchor: Tensor
@@ -46,9 +46,9 @@ class Model:
         """A typical curvature: one over the square of the image's natural unit."""
         return image_mean(self.curvature.sqrt()).square().clamp(min=1e-12)
 
-    def of_rows(self, rows: slice) -> "Model":
+    def of_rows(self, rows: slice) -> "QuadraticModel":
         parts = self.anchor, self.gradient, self.curvature, self.lower, self.upper
-        return Model(*(rows_of(part, rows) for part in parts))
+        return QuadraticModel(*(rows_of(part, rows) for part in parts))
 
 
 class Scheme:
@@ -56,13 +56,13 @@ class Scheme:
 
     steps_a_round, rounds = 12, 40
 
-    def start(self, model: Model) -> State:
+    def start(self, model: QuadraticModel) -> State:
         raise NotImplementedError
 
-    def stepper(self, model: Model, round_: int) -> Step:
+    def stepper(self, model: QuadraticModel, round_: int) -> Step:
         raise NotImplementedError
 
-    def advance(self, model: Model, round_: int, state: State) -> State:
+    def advance(self, model: QuadraticModel, round_: int, state: State) -> State:
         """The state after a round."""
         return self._repeat(self.stepper(model, round_), state)
 
@@ -78,13 +78,13 @@ class PrimalDual(Scheme):
     def __init__(self, penalty: TotalVariation, beta: Tensor) -> None:
         self.penalty, self.beta = penalty, beta
 
-    def start(self, model: Model) -> State:
+    def start(self, model: QuadraticModel) -> State:
         noise = model.precision.rsqrt()
         spread = image_mean((model.anchor - image_mean(model.anchor)).square()).sqrt()
         self.distance = (noise * torch.maximum(noise, spread)).sqrt()  # that a pixel may travel
         return model.anchor, torch.zeros_like(model.anchor), torch.zeros_like(model.anchor)
 
-    def advance(self, model: Model, round_: int, state: State) -> State:
+    def advance(self, model: QuadraticModel, round_: int, state: State) -> State:
         """In bands that fit the cache. A step reaches one row further, so with their margins the outcome is exact."""
         margin = self.steps_a_round + 2
         advanced = tuple(large_empty(part.shape, part) for part in state)
@@ -99,7 +99,7 @@ class PrimalDual(Scheme):
         map_batches(advance_band, bands_of(model.anchor, 16 * margin), model.anchor.device)
         return advanced
 
-    def stepper(self, model: Model, round_: int, rows: slice = slice(None), overwrites: bool = False) -> Step:
+    def stepper(self, model: QuadraticModel, round_: int, rows: slice = slice(None), overwrites: bool = False) -> Step:
         """The step of some `rows`. One that `overwrites` its state is faster, but has no gradient."""
         model, beta = model.of_rows(rows), rows_of(self.beta, rows)
         weights, smoothing = rows_of(self.penalty.weights, rows), rows_of(self.penalty.smoothing, rows)
@@ -136,7 +136,7 @@ class PrimalDual(Scheme):
         return step
 
 
-class Splitting(Scheme):
+class ADMM(Scheme):
     """For a penalty with `prox`, or a denoiser: the alternating direction method of multipliers."""
 
     steps_a_round, rounds = 2, 25
@@ -145,11 +145,11 @@ class Splitting(Scheme):
         self.prox: Callable[..., Tensor] = penalty.prox  # type: ignore[assignment]
         self.beta = beta
 
-    def start(self, model: Model) -> State:
+    def start(self, model: QuadraticModel) -> State:
         self.stiffness = model.precision  # fixed, as a denoiser's fixed point depends on it
         return model.anchor, model.anchor, torch.zeros_like(model.anchor)
 
-    def stepper(self, model: Model, round_: int) -> Step:
+    def stepper(self, model: QuadraticModel, round_: int) -> Step:
         minimise = model.minimiser(self.stiffness)
 
         def step(state: State) -> State:
@@ -161,7 +161,7 @@ class Splitting(Scheme):
         return step
 
 
-class Accelerated(Scheme):
+class NesterovPGD(Scheme):
     """For any other module: Nesterov's projected gradient, with the penalty's gradient from autograd."""
 
     momentum = 0.9
@@ -169,7 +169,7 @@ class Accelerated(Scheme):
     def __init__(self, penalty: nn.Module, beta: Tensor) -> None:
         self.penalty, self.beta = penalty, beta
 
-    def start(self, model: Model) -> State:
+    def start(self, model: QuadraticModel) -> State:
         # Probing with a finite amplitude also sees kinks, where the second derivative shows nothing.
         amplitude = 0.03 * model.precision.rsqrt()
         flat = model.anchor.mean().expand_as(model.anchor)
@@ -177,7 +177,7 @@ class Accelerated(Scheme):
         self.stiffness = 1.2 * self.beta.detach() * steepest + 0.1 * model.precision
         return model.anchor, model.anchor
 
-    def stepper(self, model: Model, round_: int) -> Step:
+    def stepper(self, model: QuadraticModel, round_: int) -> Step:
         minimise = model.minimiser(self.stiffness)
 
         def step(state: State) -> State:
@@ -217,4 +217,4 @@ def scheme_for(penalty: nn.Module, beta: Tensor) -> Scheme:
     """The fastest scheme that the penalty allows."""
     if isinstance(penalty, TotalVariation) and type(penalty).forward is TotalVariation.forward:
         return PrimalDual(penalty, beta)
-    return Splitting(penalty, beta) if hasattr(penalty, "prox") else Accelerated(penalty, beta)
+    return ADMM(penalty, beta) if hasattr(penalty, "prox") else NesterovPGD(penalty, beta)

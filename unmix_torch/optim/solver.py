@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._ragged import large_empty
-from unmix_torch._workers import map_batches
+from unmix_torch._kernels.ragged import large_empty
+from unmix_torch._kernels.threads import map_batches
 from unmix_torch.errors import warn
 from unmix_torch.optim.filters import image_mean
 from unmix_torch.optim.losses import Loss, loss_of_rows
-from unmix_torch.optim.schemes import Model, State, Step, bands_of, gradient_of, scheme_for
+from unmix_torch.optim.schemes import QuadraticModel, State, Step, bands_of, gradient_of, scheme_for
 
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
 UNSETTLED = 4  # tolerances; a smaller last move changes no image visibly
@@ -75,7 +75,7 @@ def minimise(
     return _FixedPoint.apply(step, state, max(round_ + 1, 15) * scheme.steps_a_round, *step(state))
 
 
-def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: Model | None = None) -> Model:
+def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: QuadraticModel | None = None) -> QuadraticModel:
     """In bands where the loss allows it: autograd's many whole images would miss the cache, and fill the heap."""
     bands = bands_of(image) if loss_of_rows(loss, slice(None)) else [slice(None)]
     slope, curvature = large_empty(image.shape, image), large_empty(image.shape, image)
@@ -94,7 +94,7 @@ def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: Model | 
     bounds = (
         None if math.isinf(bound) else (bound - image).mul_(BOUND_APPROACH).add_(image) for bound in (lower, upper)
     )
-    return Model(image, slope, curvature, *bounds)
+    return QuadraticModel(image, slope, curvature, *bounds)
 
 
 def _derivatives(loss: Loss, image: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ def censor(windower: Windower, clusters: Clusters, accepted: Tensor) -> Tensor:
     own = windower.count_between(clusters.start, clusters.start + windower.width)
     # A pixel with more stray photons than its calibration says, such as a hot one, is judged by those.
     background = torch.maximum(capture.background, capture.counts - own) * capture.live
-    if not model.is_steady:
+    if not model.has_uniform_background_rate:
         expected = model.expected_background(model.pixels, clusters.start, clusters.start + windower.width)
         background = background * expected / (windower.window_share * capture.background + 1e-9)
 

@@ -5,11 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unmix_torch._moved import moved_from
 from unmix_torch.capture import Capture
-from unmix_torch.photons._returns import Returns, weigh_image
-
-__getattr__ = moved_from(__name__)
+from unmix_torch.photons.returns import Returns, map_image_returns
 
 
 def background_density(capture: Capture) -> Tensor:
@@ -31,7 +28,7 @@ def nearby_photons(capture: Capture, times: Tensor) -> Iterator[tuple[Tensor, Te
         batches.append((returns.each(returns.pixel)[entry], offset[:, entry]))
         return time
 
-    weigh_image(collect, capture, times)
+    map_image_returns(collect, capture, times)
     yield from sorted(batches, key=lambda batch: batch[0][:1].tolist())
 
 
@@ -54,4 +51,4 @@ def log_likelihood_ratio(capture: Capture, times: Tensor, signals: Tensor) -> Te
         return returns.total(model.odds(offset, returns.each(signal), returns.rate).sum(0).log1p())
 
     cost = (signals * model.detectable(model.pixels, times)).sum(0)
-    return weigh_image(gain, capture, times, signals) - cost * capture.live
+    return map_image_returns(gain, capture, times, signals) - cost * capture.live

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import PAD, chunk_budget, pick
+from unmix_torch._kernels.ragged import PAD, chunk_budget, pick
 from unmix_torch.capture import Capture
-from unmix_torch.photons._returns import Returns, surprise, weigh_image
+from unmix_torch.photons.returns import Returns, map_image_returns, signed_poisson_llr
 from unmix_torch.physics.pulse import lobe_shifts
 
 CANDIDATES = 4  # delays that are refined in each pixel
@@ -37,7 +37,7 @@ def log_matched_filter(capture: Capture, signal: Tensor | float = 1.0, backgroun
         starts[:, pixels] = _propose(capture, pixels, ticks).T.float()
     signal = capture.model.image(signal)
     slack = SLACK + lobe_shifts(capture.pulse)[-1] / capture.pulse.sigma
-    peaks = [weigh_image(_climb, capture, start.view(capture.shape), signal, slack=slack) for start in starts]
+    peaks = [map_image_returns(_climb, capture, start.view(capture.shape), signal, slack=slack) for start in starts]
     time, log_odds = torch.stack(peaks, 1)
     return time.gather(0, log_odds.max(0, keepdim=True).indices)[0] * (capture.counts > 0)
 
@@ -45,7 +45,7 @@ def log_matched_filter(capture: Capture, signal: Tensor | float = 1.0, backgroun
 @torch.no_grad()
 def signal_at(capture: Capture, time: Tensor) -> Tensor:
     """The constrained ML signal, (H, W) photons, of surfaces known to lie at `time` (H, W) ticks from the origin."""
-    return weigh_image(Returns.likeliest_signal, capture, time, slack=SLACK)
+    return map_image_returns(Returns.likeliest_signal, capture, time, slack=SLACK)
 
 
 def _propose(capture: Capture, pixels: Tensor, ticks: Tensor) -> Tensor:
@@ -58,8 +58,8 @@ def _propose(capture: Capture, pixels: Tensor, ticks: Tensor) -> Tensor:
     lap = last // counts
     extent = (ticks.gather(1, last - lap * counts) + lap * capture.span - first).masked_fill_(padding, 0)
     merit = last + 1 - torch.arange(first.shape[1], device=first.device) - extent / width
-    if not model.is_steady:
-        merit = surprise(merit.clamp(min=0), model.expected_background(pixels[:, None], first, first + width))
+    if not model.has_uniform_background_rate:
+        merit = signed_poisson_llr(merit.clamp(min=0), model.expected_background(pixels[:, None], first, first + width))
     best = merit.masked_fill_(padding, -torch.inf).topk(min(CANDIDATES, first.shape[1])).indices
     return (first + extent // 2).gather(1, best[:, torch.arange(CANDIDATES, device=best.device) % best.shape[1]])
 
@@ -74,7 +74,7 @@ def _climb(returns: Returns, time: Tensor, signal: Tensor) -> Tensor:
         offset, odds = returns.odds(time, signal)
         share, score = odds / (1 + odds), pulse.score(offset)
         photons, slope, lost = returns.total(torch.stack([share, share * score, share * score.square() / (1 + odds)]))
-        if not model.is_steady:
+        if not model.has_uniform_background_rate:
             slope = slope - signal * model.moments(returns.pixel, time, signal).slope
         complete = photons * pulse.information  # the curvature if the labels were known
         step = slope / (complete - lost).maximum(complete / 4).clamp(min=1e-30)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._ragged import PAD, chunk_budget, chunks_by_size, large_empty, pick, ragged_range, rows_from
-from unmix_torch._workers import even_slices, map_batches
+from unmix_torch._kernels.ragged import PAD, chunk_budget, chunks_by_size, large_empty, pick, ragged_range, rows_from
+from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.capture import Capture
 
 BLOCK = 16  # ticks in a cache line
@@ -46,7 +46,10 @@ class PhotonBlocks:
         counts, tally, pixels = capture.counts.flatten(), capture.tally, capture.model.pixels.flatten()
         repeats = torch.zeros_like(counts)
         if overlap and capture.model.axis.period:
-            repeats = tally.earlier(tally.search(pixels, capture.ticks.new_tensor(overlap))) - capture.starts[:-1]
+            repeats = (
+                tally.photons_before_entry(tally.search(pixels, capture.ticks.new_tensor(overlap)))
+                - capture.starts[:-1]
+            )
         self.lengths = (counts + repeats + BLOCK - 1) // BLOCK
         self.starts = self.lengths.cumsum(0) - self.lengths
         self.blocks = large_empty((int(self.lengths.sum()) + 1, BLOCK), capture.ticks)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import PAD
+from unmix_torch._kernels.ragged import PAD
 from unmix_torch.capture import Capture
 from unmix_torch.photons.superpixels import square_around
 from unmix_torch.photons.windowing import Windower
@@ -34,6 +34,6 @@ def censor_photons(capture: Capture, tolerance: Tensor) -> Capture:
     median = median.clamp(max=capture.span)
     keep = []
     for rows, photons in capture.bands():
-        distance = capture.model.axis.lag(capture.ticks[photons] - capture.spread(median[rows], rows)).abs_()
-        keep.append(distance < capture.spread(tolerance[rows], rows))
+        distance = capture.model.axis.lag(capture.ticks[photons] - capture.per_photon(median[rows], rows)).abs_()
+        keep.append(distance < capture.per_photon(tolerance[rows], rows))
     return capture.select(torch.cat(keep))

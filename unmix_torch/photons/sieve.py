@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._ragged import chunks_by_size, pick, ragged_range, rows_from
+from unmix_torch._kernels.ragged import chunks_by_size, pick, ragged_range, rows_from
 from unmix_torch.photons.pooling import BLOCK, PhotonBlocks, sort_rows
 
 BINS_PER_PHOTON = 2.0  # with more, sorting everything is cheaper

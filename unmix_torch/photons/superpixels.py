@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._ragged import pick
+from unmix_torch._kernels.ragged import pick
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.photons.windowing import Clusters, Windower, _in_batches
 
 
-class Search(NamedTuple):
+class BorrowingRound(NamedTuple):
     """One round of borrowing.
 
     Attributes:
@@ -48,7 +48,7 @@ class Square(nn.Module):
 
     final_share = 1.0  # of `tau_fa`, for the test of the superpixel that `window` returns
 
-    def forward(self, search: Search, pixels: Tensor) -> tuple[Clusters, Tensor]:
+    def forward(self, search: BorrowingRound, pixels: Tensor) -> tuple[Clusters, Tensor]:
         """The clusters of the superpixels of (n,) flat `pixels`, and which of them are accepted."""
         likeness, tolerance = self.likeness(search)
 
@@ -60,11 +60,11 @@ class Square(nn.Module):
         clusters = _in_batches(borrow, pixels, search.windower.budget // (4 * (2 * search.radius + 1) ** 2))
         return clusters, search.windower.accepts(clusters, search.tau_fa * self.final_share)
 
-    def likeness(self, search: Search) -> tuple[Tensor, Tensor | float]:
+    def likeness(self, search: BorrowingRound) -> tuple[Tensor, Tensor | float]:
         """An (H, W) image, and by how much two pixels of one superpixel may differ in it."""
         return search.signal, search.tolerance
 
-    def window(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
+    def window(self, search: BorrowingRound, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
         """Window (n,) `pixels`, given their (n, candidates) `neighbours` and which of those may lend."""
         return search.windower(pixels, neighbours, similar)
 
@@ -77,7 +77,7 @@ class Incremental(Square):
 
     final_share = 0.98
 
-    def window(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
+    def window(self, search: BorrowingRound, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Clusters:
         windower, ring = search.windower, 8 * search.radius
         tau_early = search.tau_fa * (1 - self.final_share) / ring
         turn = self._turns(search, pixels, neighbours, similar)
@@ -90,7 +90,7 @@ class Incremental(Square):
             clusters.put(rows, latest)
         return clusters
 
-    def _turns(self, search: Search, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Tensor:
+    def _turns(self, search: BorrowingRound, pixels: Tensor, neighbours: Tensor, similar: Tensor) -> Tensor:
         """(n, candidates) when each similar neighbour joins: 0 within the ring, and from 1 on it."""
         steps = torch.arange(-search.radius, search.radius + 1, device=pixels.device).abs()
         on_ring = (torch.maximum(steps[:, None], steps) == search.radius).flatten()
@@ -114,7 +114,7 @@ class Slic(Square):
         check_number("method.borrowing.compactness", compactness, exclusive=True)
         self.spacing, self.compactness = spacing, compactness
 
-    def likeness(self, search: Search) -> tuple[Tensor, float]:
+    def likeness(self, search: BorrowingRound) -> tuple[Tensor, float]:
         from skimage.segmentation import slic
 
         image = search.signal.cpu().numpy()

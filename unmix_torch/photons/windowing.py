@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from unmix_torch._ragged import PAD, pick
-from unmix_torch._workers import map_batches
+from unmix_torch._kernels.ragged import PAD, pick
+from unmix_torch._kernels.threads import map_batches
 from unmix_torch.capture import Capture
-from unmix_torch.photons._returns import surprise
 from unmix_torch.photons.clusters import beats_noise
 from unmix_torch.photons.pooling import BLOCK, PhotonBlocks
+from unmix_torch.photons.returns import signed_poisson_llr
 from unmix_torch.photons.sieve import pool_densest
 from unmix_torch.physics.pulse import GaussianPulse, Pulse, lobe_shifts
 
@@ -111,7 +111,7 @@ def likeliest_delay(offsets: Tensor, inside: Tensor, pulse: Pulse) -> Tensor:
     if isinstance(pulse, GaussianPulse):
         return delay
     if len(shifts := lobe_shifts(pulse)) > 1:
-        floor = 1e-3 / pulse.spread
+        floor = 1e-3 / pulse.half_width_68
         fits = [((pulse.density(offsets - delay[:, None] - shift) + floor).log() * inside).sum(1) for shift in shifts]
         delay += delay.new_tensor(shifts)[torch.stack(fits, 1).argmax(1)]
     for limit in (0.5, 0.5, 0.25, 0.125):  # shrinking limits stop a sharp-edged pulse from oscillating
@@ -134,7 +134,7 @@ class Windower(PhotonBlocks):
         self.width, self.window_share = width, width / capture.span
         self._live = capture.live.flatten()
         self._background = capture.background.contiguous()
-        if not capture.model.is_steady:
+        if not capture.model.has_uniform_background_rate:
             _ = capture.model.ambient  # once, and not by each thread
         # Drawn on the CPU, a number a pixel, so that neither the device nor the chunks change the result.
         self._tie_break = torch.rand(len(self._live), generator=torch.Generator().manual_seed(seed), device="cpu").to(
@@ -149,10 +149,12 @@ class Windower(PhotonBlocks):
         tie_break, span, model = pick(self._tie_break, pixels), self.capture.span, self.capture.model
         background = (pick(self._background, neighbours) * chosen).sum(1)
         pooled = (
-            pool_densest(self, neighbours, chosen, self.width) if model.is_steady else self.pool(neighbours, chosen)
+            pool_densest(self, neighbours, chosen, self.width)
+            if model.has_uniform_background_rate
+            else self.pool(neighbours, chosen)
         )
         for rows, times in pooled:
-            if model.is_steady:
+            if model.has_uniform_background_rate:
                 photons, first = densest_window(times, self.width, span, pick(tie_break, rows))
             else:
                 photons, first, background[rows] = self._rarest_window(times, neighbours[rows], chosen[rows])
@@ -179,7 +181,7 @@ class Windower(PhotonBlocks):
         size = (
             torch.searchsorted(times, start + self.width) - torch.arange(times.shape[1], device=times.device)
         ) * opens
-        first = surprise(size.float(), expected).masked_fill_(~opens, -torch.inf).argmax(1, keepdim=True)
+        first = signed_poisson_llr(size.float(), expected).masked_fill_(~opens, -torch.inf).argmax(1, keepdim=True)
         return size.gather(1, first)[:, 0], first[:, 0], expected.gather(1, first)[:, 0] / self.window_share
 
     def alone(self) -> Clusters:

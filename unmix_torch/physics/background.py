@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unmix_torch._ragged import pick
+from unmix_torch._kernels.ragged import pick
 from unmix_torch.physics.profile import Table
 
 LEAST_BACKGROUND = 1e-2  # photons a pixel; with none, one stray photon would outweigh all others

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import PAD, chunk_budget, interpolate, pick
+from unmix_torch._kernels.ragged import PAD, chunk_budget, interpolate, pick
 from unmix_torch.physics.background import Background
 from unmix_torch.physics.detector import Timing, choose_detector
 from unmix_torch.physics.instrument import Instrument
@@ -82,7 +82,7 @@ class PhotonModel:
         return Background(self.image(photons), self.widths, self._background_shape, flat_share)
 
     @property
-    def is_steady(self) -> bool:
+    def has_uniform_background_rate(self) -> bool:
         """Whether the background is recorded at one rate all over the gate, as on the paper's instrument."""
         return self.detector is None and self.widths.values is None and self._background_shape is None
 
@@ -263,7 +263,7 @@ class PhotonModel:
         early, late = self.pulse.reach
         # The trapezoidal rule is all but exact for a smooth pulse at one node a sigma. `ready` has steps.
         width = self.pulse.information**-0.5
-        stride = 1 if width < 3 else int(width / (1 if self.is_steady else 2))
+        stride = 1 if width < 3 else int(width / (1 if self.has_uniform_background_rate else 2))
         stride = max(stride, math.ceil((late - early) / MOST_NODES))
         steps = torch.arange(math.floor(early / stride), math.ceil(late / stride) + 1, device=self.device)
         return (steps * stride).float()[:, None], stride

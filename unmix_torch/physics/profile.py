@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unmix_torch._ragged import interpolate, pick
+from unmix_torch._kernels.ragged import interpolate, pick
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.physics.time_axis import TimeAxis
 

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from unmix_torch._ragged import interpolate
+from unmix_torch._kernels.ragged import interpolate
 from unmix_torch.errors import InputError, check_number, plain
 
 TICK_VARIANCE = 1 / 12  # of the rounding to a tick
@@ -29,7 +29,7 @@ class GaussianPulse:
         check_number("instrument.pulse_sigma", plain(self.sigma), exclusive=True)
 
     @property
-    def spread(self) -> float:
+    def half_width_68(self) -> float:
         """Half the shortest interval with 68% of the photons."""
         return self.sigma
 
@@ -127,14 +127,14 @@ class MeasuredPulse:
 
     @cached_property
     def sigma(self) -> float:
-        """Its `spread`; or, where that spans several lobes, about the width of the highest."""
+        """Its `half_width_68`; or, where that spans several lobes, about the width of the highest."""
         first, last = (round(index) for index in self._core)
         between = self.samples[max(first, 0) : last + 1]
         has_gap = len(between) > 20 and np.mean(between < between.mean() / 10) > 0.2
-        return min(1.5 * lobe_width(self.samples) * self.spacing, self.spread) if has_gap else self.spread
+        return min(1.5 * lobe_width(self.samples) * self.spacing, self.half_width_68) if has_gap else self.half_width_68
 
     @property
-    def spread(self) -> float:
+    def half_width_68(self) -> float:
         """Half the shortest interval with 68% of the photons: a Gaussian's sigma, and blind to a long tail."""
         return (self._core[1] - self._core[0]) / 2 * self.spacing
 
@@ -225,7 +225,7 @@ def lobe_width(samples: NDArray) -> float:
 
 def lobe_shifts(pulse: "Pulse") -> list[float]:
     """The shifts to try from a first guess of a return's time, which may have found another lobe of the pulse."""
-    steps = 0 if pulse.spread == pulse.sigma else math.ceil(3 * pulse.spread / pulse.sigma)
+    steps = 0 if pulse.half_width_68 == pulse.sigma else math.ceil(3 * pulse.half_width_68 / pulse.sigma)
     return [step * pulse.sigma for step in range(-steps, steps + 1)]
 
 

@@ -58,7 +58,7 @@ class Histograms:
 
     def seen(self, pixels: Tensor, bins: Bins) -> Tensor:
         tally = self.capture.tally.of_pixels(pixels[None])
-        cell = tally.spread(torch.arange(len(pixels)) * len(bins)) + bins.of(tally.ticks)
+        cell = tally.per_photon(torch.arange(len(pixels)) * len(bins)) + bins.of(tally.ticks)
         return tally.histogram(cell, slice(None), len(pixels) * len(bins)).view(len(pixels), len(bins))
 
     def background(self, pixels: Tensor, bins: Bins) -> Tensor:

@@ -22,12 +22,12 @@ from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, UnmixWarning
 from unmix_torch.io.saved_results import MovieRecord
-from unmix_torch.io.writers._cloud import DEFAULT_FIELD_OF_VIEW, flying_limit, focal_length
+from unmix_torch.io.writers.cloud import DEFAULT_FIELD_OF_VIEW, flying_limit, focal_length
 from unmix_torch.report._histograms import Bins, Histograms
 from unmix_torch.report._packing import Packed, pack, pack_counts, pack_curves, pack_rounded
 from unmix_torch.report._thinning import Thinned
-from unmix_torch.report._words import describe_capture, describe_instrument, describe_result, duration
 from unmix_torch.report.plots import colour_limits
+from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result, duration
 from unmix_torch.result import Result
 
 PAGE = files("unmix_torch.report") / "page"

@@ -10,17 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from unmix_torch._moved import moved_from
 from unmix_torch.capture import Capture, Truth
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.io.atomic import PathName, atomic_path, check_replaceable, check_writable, is_among
 from unmix_torch.io.saved_results import IMAGES, write_run
-from unmix_torch.io.writers._las import write_las
 from unmix_torch.io.writers.images import write_mat, write_tiff
+from unmix_torch.io.writers.las import write_las
 from unmix_torch.io.writers.ply import write_ply
 from unmix_torch.result import Result
-
-__getattr__ = moved_from(__name__)
 
 ALWAYS = ("result.npz", "overview.png", "run.json")
 ON_REQUEST = {

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unmix_torch._tally import order_events
+from unmix_torch._kernels.photon_store import order_events
 from unmix_torch.capture import Capture, Truth
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.physics import PhotonModel
-from unmix_torch.physics._sampling import draw
 from unmix_torch.physics.instrument import PLAIN_PROFILES, Instrument
 from unmix_torch.physics.pulse import GaussianPulse
+from unmix_torch.physics.sampling import draw
 from unmix_torch.simulation.scenes import EMBEDDED, Scene, load_scene
 
 PROTOCOLS = {

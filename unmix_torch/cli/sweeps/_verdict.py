@@ -8,8 +8,7 @@ from unmix_torch.cli.console import describe_errors
 from unmix_torch.cli.sweeps._ledger import TABLE_FILE, Outcome
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import atomic_path
-from unmix_torch.report import _ranking
-from unmix_torch.report._ranking import Row
+from unmix_torch.report.ranking import Ranking, Row, rank
 
 RANKED = ("depth_rmse", "reflectivity_mse_db", "held_out_score")
 SOME_FAILED = 1
@@ -44,11 +43,11 @@ def conclude(outcomes: list[Outcome], root: Path, asked: str | None, higher: boo
     rows: list[Row] = [outcome.metrics | outcome.typed for outcome in outcomes]
     typed = list(dict.fromkeys(key for outcome in outcomes for key in outcome.typed))
     swept = [key for key in typed if len({row.get(key) for row in rows}) > 1]
-    rankings = [_ranking.rank(rows, swept, key, higher if key == objective else None) for key in metrics]
+    rankings = [rank(rows, swept, key, higher if key == objective else None) for key in metrics]
     if measured:
-        from unmix_torch.report._sweep_plots import sweep
+        from unmix_torch.report.sweep_plots import sweep
 
-        shown = rankings or [_ranking.rank(rows, swept, key) for key in measured]
+        shown = rankings or [rank(rows, swept, key) for key in measured]
         with atomic_path(root / "sweep.png") as temporary:
             sweep(rows, swept or typed[:1] or ["job"], shown).savefig(temporary, format="png")
     for ranking in rankings:
@@ -61,7 +60,7 @@ def conclude(outcomes: list[Outcome], root: Path, asked: str | None, higher: boo
     return SOME_FAILED if failed else 0
 
 
-def _describe(ranking: _ranking.Ranking, where: str = "") -> str:
+def _describe(ranking: Ranking, where: str = "") -> str:
     best, metric = ranking.best, ranking.metric
     if best is None:
         return f"No setting has a {metric}{where} for all of its jobs, so none is best."
@@ -73,11 +72,11 @@ def _describe(ranking: _ranking.Ranking, where: str = "") -> str:
     return f"Best {metric}{where}: {setting} ({score}{over})"
 
 
-def _say_more(ranking: _ranking.Ranking, rows: list[Row], swept: list[str]) -> None:
+def _say_more(ranking: Ranking, rows: list[Row], swept: list[str]) -> None:
     """The best setting for each file, and whether a better one may lie outside the sweep."""
     if "file" in swept and ranking.keys:
         for file in dict.fromkeys(row["file"] for row in rows if row.get(ranking.metric) is not None):
-            own = _ranking.rank([row for row in rows if row["file"] == file], swept, ranking.metric, ranking.higher)
+            own = rank([row for row in rows if row["file"] == file], swept, ranking.metric, ranking.higher)
             print("  " + _describe(own, f" for {file}"))
     for key, value, side in ranking.edges():
         print(

@@ -11,12 +11,12 @@ import torch
 
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io._keys import either, spell
-from unmix_torch.io.layouts import _picture
 from unmix_torch.io.layouts._averages import SCALED, whole_counts
 from unmix_torch.io.layouts._axes import Axes, dimensions, fit_axes, infer_axes
 from unmix_torch.io.layouts._counting import count_up, join
 from unmix_torch.io.layouts._raster import pixel_table
-from unmix_torch.io.layouts._reels import Columns, as_movie, by_image
+from unmix_torch.io.layouts.frame_streams import Columns, as_movie, by_image
+from unmix_torch.io.layouts.picture import find_lines, shape_offers
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, Request, image_shape
 from unmix_torch.io.stored import Box, Entries, Stored
@@ -60,11 +60,11 @@ def _with_square_shape(array: Stored, axes: Axes, request: Request) -> Request:
         in_one_line = replace(
             in_one_line, frames=(frames.start, min(frames.start + 16 * request.frames_per_image, frames.stop))
         )
-    lines = _picture.find_lines(_Layout(array, axes, in_one_line).read())
+    lines = find_lines(_Layout(array, axes, in_one_line).read())
     side = math.isqrt(pixels)
     if side**2 == pixels and (lines is None or lines.length == side):
         return replace(request, shape=(side, side))
-    offers = [f"{spell(axes=axes, pad=request.pad)} {keys}" for keys in _picture.shape_offers(pixels, lines)]
+    offers = [f"{spell(axes=axes, pad=request.pad)} {keys}" for keys in shape_offers(pixels, lines)]
     hint = f"; the picture suggests lines of {lines.length}" if lines else ""
     raise InputError(f"The image's shape is not known for the {pixels:,} pixels{hint}. Try {either(offers)}")
 

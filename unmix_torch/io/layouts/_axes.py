@@ -11,7 +11,7 @@ import numpy as np
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io._keys import either, spell
 from unmix_torch.io.layouts import _evidence as evidence
-from unmix_torch.io.layouts._picture import find_lines, shape_offers
+from unmix_torch.io.layouts.picture import find_lines, shape_offers
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Recording, Request
 from unmix_torch.io.stored import Stored

@@ -14,7 +14,7 @@ from unmix_torch.io._account import OTHER_CHANNELS, OTHER_FRAMES, OUTSIDE_CROP
 from unmix_torch.io._keys import spell
 from unmix_torch.io.layouts._counting import count_up, join
 from unmix_torch.io.layouts._raster import pixel_table
-from unmix_torch.io.layouts._reels import as_movie, by_image
+from unmix_torch.io.layouts.frame_streams import as_movie, by_image
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, Request
 from unmix_torch.io.stored import Stored

@@ -12,8 +12,8 @@ from unmix_torch.io._account import OTHER_CHANNELS
 from unmix_torch.io._keys import spell
 from unmix_torch.io.layouts._arrays import check_counts
 from unmix_torch.io.layouts._raster import pixel_table
-from unmix_torch.io.layouts._reels import as_movie, by_image
 from unmix_torch.io.layouts.events import _first_index, _index_range, from_columns
+from unmix_torch.io.layouts.frame_streams import as_movie, by_image
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, Request, image_shape
 from unmix_torch.io.stored import Stored

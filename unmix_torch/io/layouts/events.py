@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from unmix_torch._tally import CPU, EVENTS_AT_ONCE
-from unmix_torch._workers import even_slices, map_batches
+from unmix_torch._kernels.photon_store import CPU, EVENTS_AT_ONCE
+from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io.layouts._arrays import from_array
 from unmix_torch.io.limits import check_limit

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unmix_torch.io.writers._cloud import DEFAULT_FIELD_OF_VIEW as DEFAULT_FIELD_OF_VIEW
-from unmix_torch.io.writers._cloud import point_cloud
+from unmix_torch.io.writers.cloud import DEFAULT_FIELD_OF_VIEW as DEFAULT_FIELD_OF_VIEW
+from unmix_torch.io.writers.cloud import point_cloud
 from unmix_torch.result import Result
 
 PROPERTIES = {"x": "float", "y": "float", "z": "float", "signal": "float"}

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unmix_torch.capture import Capture
-from unmix_torch.photons._returns import Returns, weigh_image
+from unmix_torch.photons.returns import Returns, map_image_returns
 
 RADII = (1, 3, 8)  # of the windows whose nearest and farthest depths are candidates
 NEARBY = 2 + 2 * len(RADII)  # candidates that the first depth offers
@@ -15,7 +15,7 @@ CANDIDATES = NEARBY + 3  # with the posterior's two rivals, and the pixel's own 
 
 
 @dataclass(frozen=True)
-class Testimony:
+class CandidateScores:
     """What each pixel's photons say. The first candidate is its own depth.
 
     Attributes:
@@ -61,17 +61,17 @@ def nearby_depths(depth: Tensor, spread: Tensor) -> Tensor:
     return torch.stack(candidates)
 
 
-def hear_photons(capture: Capture, time: Tensor, offsets: Tensor, signal: Tensor) -> Testimony:
+def score_candidates(capture: Capture, time: Tensor, offsets: Tensor, signal: Tensor) -> CandidateScores:
     """Weigh the photons against returns of (H, W) `signal`, at `offsets` pulse widths from the (H, W) `time`.
 
     One more candidate joins those: the densest cluster of the pixel's photons in its gap.
     """
     model, pulse = capture.model, capture.pulse
 
-    def weigh(returns: Returns, time: Tensor, signal: Tensor) -> Tensor:
+    def statistics(returns: Returns, time: Tensor, signal: Tensor) -> Tensor:
         start, stop = (returns.each(end) for end in _gap(time, pulse.sigma))
         inside = ((returns.tick > start) & (returns.tick < stop)).float()
-        crowd = inside * _company(returns, returns.each(signal)).square()
+        crowd = inside * _cluster_odds(returns, returns.each(signal)).square()
         weight, moment = returns.total(torch.stack([crowd, crowd * (returns.tick - returns.each(time[0]))]))
         between = moment / weight.clamp(min=1e-6)
         offset, odds = returns.odds(torch.cat([time, time[:1] + between]), signal)
@@ -81,19 +81,23 @@ def hear_photons(capture: Capture, time: Tensor, offsets: Tensor, signal: Tensor
         return torch.cat([returns.total(torch.cat([*terms, inside[None]])), between[None]])
 
     times = time + offsets * pulse.sigma
-    sums = weigh_image(weigh, capture, times, signal)
+    sums = map_image_returns(statistics, capture, times, signal)
     slope, close, inside, between = sums[-4:]
     offsets = torch.cat([offsets, between[None] / pulse.sigma])
     cost = signal * capture.live
-    if not model.is_steady:
+    if not model.has_uniform_background_rate:
         cost = cost * model.detectable(model.pixels, time + offsets * pulse.sigma)
     if model.detector is not None:  # it records the early photons of a return
-        slope = weigh_image(lambda returns, *at: returns.weigh(*at).score, capture, time, signal) * pulse.sigma
+        slope = (
+            map_image_returns(lambda returns, *at: returns.statistics(*at).score, capture, time, signal) * pulse.sigma
+        )
     start, stop = _gap(times, pulse.sigma)
     has_gap = ((stop > start) & capture.live).float()
     inside = (inside - model.expected_background(model.pixels, start, torch.maximum(start, stop))) * has_gap
     at_rim = has_gap * ((time < start) | (time > stop))
-    return Testimony(offsets, sums[:CANDIDATES] - cost, sums[CANDIDATES:-4], slope, close, inside, has_gap, at_rim)
+    return CandidateScores(
+        offsets, sums[:CANDIDATES] - cost, sums[CANDIDATES:-4], slope, close, inside, has_gap, at_rim
+    )
 
 
 def _gap(times: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
@@ -101,7 +105,7 @@ def _gap(times: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
     return times[2] + 2 * sigma, times[3] - 2 * sigma
 
 
-def _company(returns: Returns, signal: Tensor) -> Tensor:
+def _cluster_odds(returns: Returns, signal: Tensor) -> Tensor:
     """(entries,) the odds, by the two photons at each side, that a photon is of a return of (entries,) `signal`."""
     company = torch.ones_like(signal)
     for step in (-2, -1, 1, 2):

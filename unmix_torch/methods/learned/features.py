@@ -6,10 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import chunk_budget, large_empty
-from unmix_torch._workers import even_slices, map_batches, with_margin
+from unmix_torch._kernels.ragged import chunk_budget, large_empty
+from unmix_torch._kernels.threads import even_slices, map_batches, with_margin
 from unmix_torch.capture import Capture
-from unmix_torch.methods.learned._proposals import CANDIDATES, NEARBY, RADII, Testimony, hear_photons, nearby_depths
+from unmix_torch.methods.learned._proposals import (
+    CANDIDATES,
+    NEARBY,
+    RADII,
+    CandidateScores,
+    nearby_depths,
+    score_candidates,
+)
 from unmix_torch.optim.filters import box_mean, image_mean, image_sum
 from unmix_torch.result import Result
 
@@ -75,7 +82,7 @@ def network_inputs(capture: Capture, first: Result, rivals: Tensor | None = None
     local = box_mean(signal, 3)
     # In the dark, a candidate is judged as if it were a little brighter: it may be the surface that was missed.
     assumed = torch.maximum(signal, local / 2) + DARK
-    heard = hear_photons(capture, time, offsets, assumed / detectable)
+    heard = score_candidates(capture, time, offsets, assumed / detectable)
     stray = model.expected_background(model.pixels, time - reach, time + reach)
     level = box_mean(capture.background, 3) + DARK
     texture, noise = (capture.background + DARK) / level, (local + stray + DARK).sqrt()
@@ -126,7 +133,7 @@ def _of_rows(images: Any, rows: slice) -> Any:
     return replace(images, **{name: image[..., rows, :] for name, image in vars(images).items()})
 
 
-def _features(seen: _Images, heard: Testimony, whole: list[Tensor]) -> list[Tensor]:
+def _features(seen: _Images, heard: CandidateScores, whole: list[Tensor]) -> list[Tensor]:
     """`FEATURES` images, in the order that stored weights expect. `whole` are numbers that describe all the image."""
     depth, signal, noise, live = seen.depth, seen.signal, seen.noise, seen.live
     expected = box_mean(seen.counts, 3) / box_mean(live, 3).clamp(min=1e-3)

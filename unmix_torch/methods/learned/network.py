@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._workers import even_slices, map_batches, with_margin
+from unmix_torch._kernels.threads import even_slices, map_batches, with_margin
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import atomic_path
 from unmix_torch.methods.learned.features import CANDIDATES, FEATURES, Inputs, has_log_odds
@@ -21,10 +21,12 @@ WIDTHS = (32, 48, 64)
 STRIDE = 2 ** (len(WIDTHS) - 1)
 MARGIN = 32  # pixels; no output depends on an input further away
 SAME_SURFACE = 3.0  # pulse widths
-PROOF = 12.0  # log-odds of a pixel's own photons, which noise hardly ever reaches
-DISMISSED = 0.01  # the chance below which the network overrules a proof: some pixel of a large image has a false one
+CERTAIN_LOG_ODDS = 12.0  # log-odds of a pixel's own photons, which noise hardly ever reaches
+OVERRULE_BELOW = (
+    0.01  # the chance below which the network overrules a proof: some pixel of a large image has a false one
+)
 MOST_NUDGE = 6.0  # off a proven return: two standard errors of its photons
-LONG_SHOT = 0.1  # the highest chance whose neglect costs the validation tiles under 1% of depth error
+MIN_RIVAL_PROBABILITY = 0.1  # the highest chance whose neglect costs the validation tiles under 1% of depth error
 
 
 class Outputs(NamedTuple):
@@ -87,7 +89,7 @@ class Refiner(nn.Module):
         # The further a candidate is from the first depth, the more votes it needs.
         chances = (3 * votes - (1 + 25 * precision * inputs.offsets.abs()).log()).softmax(1)
         if not self.training:
-            is_proven = has_log_odds(inputs, PROOF)
+            is_proven = has_log_odds(inputs, CERTAIN_LOG_ODDS)
             nudge = nudge.clamp(-MOST_NUDGE, MOST_NUDGE).where(is_proven.any(1, keepdim=True), nudge)
             chances = chances if mode else _without_long_shots(chances, inputs.offsets, is_proven)
         if mode:
@@ -133,10 +135,10 @@ def _without_long_shots(chances: Tensor, offsets: Tensor, is_proven: Tensor) -> 
     Beside a candidate that `is_proven`, another can only be a second return. Nothing lies between: the likelier wins.
     """
     best, likeliest = (chances * is_proven).max(1, keepdim=True)
-    is_settled = best > DISMISSED
+    is_settled = best > OVERRULE_BELOW
     elsewhere = (offsets - offsets.gather(1, likeliest) * is_settled).abs() > SAME_SURFACE
     rivals = (chances * elsewhere).sum(1, keepdim=True)
-    chances = chances.masked_fill(elsewhere & (is_settled | (rivals < LONG_SHOT)), 0)
+    chances = chances.masked_fill(elsewhere & (is_settled | (rivals < MIN_RIVAL_PROBABILITY)), 0)
     return chances / chances.sum(1, keepdim=True)
 
 

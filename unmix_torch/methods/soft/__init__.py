@@ -97,12 +97,12 @@ class Soft(Method):
     def signal_probability(capture: Capture, result: Result) -> Tensor:
         """(photons,) the probability that each is signal, in the order of `calibrate(capture).events()`."""
         capture = calibrate(capture, surfaces=len(result.surfaces()[0])).to(result.depth.device)
-        model, pixel = capture.model, capture.spread(capture.model.pixels)
+        model, pixel = capture.model, capture.per_photon(capture.model.pixels)
         rate = model.background.rate(pixel, capture.ticks)
         odds = torch.zeros_like(rate)
         for depth, signal in zip(*result.surfaces(), strict=True):
-            offset = model.axis.lag(capture.ticks - capture.spread(capture.time_at(depth)))
-            odds = odds + model.odds(offset, capture.spread(signal), rate)
+            offset = model.axis.lag(capture.ticks - capture.per_photon(capture.time_at(depth)))
+            odds = odds + model.odds(offset, capture.per_photon(signal), rate)
         return odds / (1 + odds)
 
     def _fit_surface(self, capture: Capture, surface: Surface) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unmix_torch._ragged import chunk_budget, large_empty, pick
-from unmix_torch._stack import agreed
-from unmix_torch._workers import even_slices, map_batches, with_margin
+from unmix_torch._capture_batch import common_value
+from unmix_torch._kernels.ragged import chunk_budget, large_empty, pick
+from unmix_torch._kernels.threads import even_slices, map_batches, with_margin
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
-from unmix_torch.methods.soft._echoes import Echoes
+from unmix_torch.methods.soft._photon_groups import PhotonGroups
 from unmix_torch.optim.filters import image_sum
 
 TILE, PATCH = c.TILE, c.TILE // 2
@@ -42,7 +42,7 @@ class Candidates:
 
     times: Tensor
     step: int
-    echoes: Echoes
+    echoes: PhotonGroups
     exposure: Tensor
     at_peak: Tensor | bool = True
     background: Tensor | float = 0.0
@@ -79,7 +79,7 @@ class Candidates:
         return pick(self.scene, frame * bins + ((time + (0.5 - self.cut)) / self.bin_width).long().clamp(0, bins - 1))
 
 
-def nominate(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
+def select_candidates(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
     """Find the `count` likeliest times of each tile; for None, as many as the scene's depth needs and its size allows.
 
     Args:
@@ -89,7 +89,9 @@ def nominate(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
     step = max(1, int(c.STEP * pulse.sigma))
     pixels = math.prod(capture.shape)
     entries = capture.tally.lengths.view(-1, pixels).sum(1).tolist()
-    width = step * agreed([math.ceil(span / step / max(c.MOST_BINS, PATCH**2 * each // pixels)) for each in entries])
+    width = step * common_value(
+        [math.ceil(span / step / max(c.MOST_BINS, PATCH**2 * each // pixels)) for each in entries]
+    )
     bins, window = math.ceil(span / width), 3 if pulse.sigma > width else 2
     histograms, cells = _patch_histograms(capture, width, bins, cut)
     edges = (torch.arange(bins + 1, device=capture.device) * width).clamp(max=span) + cut
@@ -98,14 +100,14 @@ def nominate(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
     anywhere = _significance(seen, noise).clamp(0, c.SURE) / c.SURE
     if count is None:
         depths = (anywhere > c.SCENE_PRIORITY / c.SURE).view(-1, bins).sum(1).tolist()
-        count = agreed([_enough(each * width // step, pixels) for each in depths])
+        count = common_value([_candidate_count(each * width // step, pixels) for each in depths])
     priority, chosen = _choose(histograms, expected, anywhere, window, min(count, bins))
     near = _within_reach(capture, chosen, torch.ones_like(priority, dtype=torch.bool), width, bins)
-    merge = agreed(_photons_near(histograms, chosen) >= c.MERGE_FROM * pixels)
+    merge = common_value(_photons_near(histograms, chosen) >= c.MERGE_FROM * pixels)
     del histograms
     echoes = _photons_in(capture, cells, near.repeat_interleave(2, -3).repeat_interleave(2, -2), bool(merge))
 
-    def since_cut(part: Echoes) -> Tensor:
+    def since_cut(part: PhotonGroups) -> Tensor:
         time = part.without_skew(capture)
         return (model.axis.fold(time - cut) if cut or isinstance(model.skew, Tensor) else time).clamp(0, span - 1)
 
@@ -116,7 +118,7 @@ def nominate(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
     # The other candidates would add more noise than signal.
     peaks, first_bins = _within_reach(capture, chosen, priority > c.SIGNAL_PRIORITY, width, bins), tiles * bins
 
-    def is_at_peak(part: Echoes) -> Tensor:
+    def is_at_peak(part: PhotonGroups) -> Tensor:
         return pick(peaks, part.at(first_bins) + (since_cut(part) / width).long())
 
     at_peak = torch.cat(map_batches(is_at_peak, echoes.split(chunk_budget(capture.device) // 4), capture.device))
@@ -168,7 +170,7 @@ def _photons_near(histograms: Tensor, chosen: Tensor) -> Tensor:
     return image_sum(histograms.gather(-1, chosen.repeat_interleave(2, -3).repeat_interleave(2, -2)).sum(-1))
 
 
-def _enough(depths: int, pixels: int) -> int:
+def _candidate_count(depths: int, pixels: int) -> int:
     """Candidates for a scene that shows so many `depths`."""
     affordable = min(math.isqrt(c.CANDIDATE_BUDGET // pixels), c.MOST_CANDIDATES)
     return max(min(depths + 7, affordable) // 8 * 8, c.FEWEST_CANDIDATES)
@@ -180,7 +182,7 @@ def _expected(capture: Capture, edges: Tensor, window: int) -> Tensor:
     ambient = in_whole_tiles((model.ambient * capture.live[..., None, None]).movedim((-2, -1), (0, 1)), 0)
     patches = functional.avg_pool2d(ambient.flatten(0, -3), PATCH, divisor_override=1)
     patches = patches.unflatten(0, ambient.shape[:-2]).movedim((0, 1), (-2, -1))
-    if model.is_steady:
+    if model.has_uniform_background_rate:
         return model.pooled_background(patches, edges[:1], edges[1:2]) * window
     return _windowed(model.pooled_background(patches, edges[:-1], edges[1:]), window)
 
@@ -199,7 +201,7 @@ def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tupl
         rows, entries = band
         time, first, stop = tally.ticks[entries].float(), firsts[rows.start], firsts[rows.stop - 1] + columns
         if isinstance(model.skew, Tensor):
-            time = model.axis.fold(time - tally.spread(model.skew.flatten(0, -2)[rows], rows) - cut).clamp_(min=0)
+            time = model.axis.fold(time - tally.per_photon(model.skew.flatten(0, -2)[rows], rows) - cut).clamp_(min=0)
         elif cut:
             time = model.axis.fold(time - cut)
         lengths = tally.lengths[rows].flatten().int()
@@ -212,16 +214,16 @@ def _patch_histograms(capture: Capture, width: int, bins: int, cut: int) -> tupl
     return histograms, map_batches(count, bands, capture.device)
 
 
-def _photons_in(capture: Capture, bands: list[Band], wanted: Tensor, merge: bool) -> Echoes:
+def _photons_in(capture: Capture, bands: list[Band], wanted: Tensor, merge: bool) -> PhotonGroups:
     """The photons in the `wanted` (patch rows, patch columns, bins). This empties `bands`, whose cells are large."""
 
-    def select(index: int) -> Echoes:
+    def select(index: int) -> PhotonGroups:
         rows, entries, first, cell = waiting.pop(index)
-        return Echoes.of(capture, rows, entries, pick(wanted.flatten(0, -2)[first:], cell), merge)
+        return PhotonGroups.of(capture, rows, entries, pick(wanted.flatten(0, -2)[first:], cell), merge)
 
     waiting = dict(enumerate(bands))
     bands.clear()
-    return Echoes.join(map_batches(select, list(waiting), capture.device))
+    return PhotonGroups.join(map_batches(select, list(waiting), capture.device))
 
 
 def _choose(histograms: Tensor, expected: Tensor, anywhere: Tensor, window: int, count: int) -> tuple[Tensor, Tensor]:
@@ -284,7 +286,7 @@ def _pool(grid: Tensor, size: int, stride: int, margin: int, combine: Callable[[
     return grid
 
 
-def _sharpen(coarse: Tensor, echoes: Echoes, tile_of_pixel: Tensor, step: int, span: int) -> Tensor:
+def _sharpen(coarse: Tensor, echoes: PhotonGroups, tile_of_pixel: Tensor, step: int, span: int) -> Tensor:
     """Where the gate is too long for histograms of `step`, choose among the steps in which photons lie."""
     count = coarse.shape[-1]
     stride, tiles = span // step + 8, torch.arange(coarse.numel() // count, device=coarse.device)

@@ -6,8 +6,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import chunk_budget, pick
-from unmix_torch._workers import even_slices, map_batches, with_margin
+from unmix_torch._kernels.ragged import chunk_budget, pick
+from unmix_torch._kernels.threads import even_slices, map_batches, with_margin
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._candidates import TILE, Candidates, each_pixel, in_whole_tiles

@@ -32,7 +32,7 @@ def _without(capture: Capture, surface: Surface) -> Capture:
     """The photons that neither `surface` nor its tail explains."""
     model, tally, (early, late) = capture.model, capture.tally, capture.pulse.reach
     time = surface.time.detach() + model.skew
-    offset = model.axis.lag(tally.ticks - tally.spread(time))
+    offset = model.axis.lag(tally.ticks - tally.per_photon(time))
 
     def within(start: float, stop: float) -> tuple[Tensor, Tensor]:
         inside = (offset > start) & (offset <= stop)
@@ -42,5 +42,5 @@ def _without(capture: Capture, surface: Surface) -> Capture:
     explained, signal = within(early, late)
     for start, stop, share in c.TAILS:
         inside, excess = within(start * late, stop * late)
-        explained |= inside & tally.spread((excess < share * signal) & (share * signal > 1))
-    return capture.select_entries(~(explained & tally.spread(surface.valid)))
+        explained |= inside & tally.per_photon((excess < share * signal) & (share * signal > 1))
+    return capture.select_entries(~(explained & tally.per_photon(surface.valid)))

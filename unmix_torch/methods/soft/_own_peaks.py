@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import pick
-from unmix_torch._workers import map_batches
+from unmix_torch._kernels.ragged import pick
+from unmix_torch._kernels.threads import map_batches
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._candidates import Candidates
 from unmix_torch.optim.filters import box_mean, image_sum
-from unmix_torch.photons._returns import Returns, surprise, weigh_returns
+from unmix_torch.photons.returns import Returns, map_returns, signed_poisson_llr
 
 
 def weigh_own_peaks(
@@ -35,11 +35,13 @@ def weigh_own_peaks(
         signal, box_mean((capture.counts - capture.background) * capture.live, c.FIRST_SIGNAL_RADIUS)
     )
 
-    def climb(returns: Returns, start: Tensor, signal: Tensor) -> Tensor:
-        peak, _ = returns.climb(start, signal, 2, time_variance=unit**2, signal_spread=0)
+    def fisher_scoring(returns: Returns, start: Tensor, signal: Tensor) -> Tensor:
+        peak, _ = returns.fisher_scoring(start, signal, 2, time_variance=unit**2, signal_spread=0)
         return torch.stack([peak - start, returns.log_odds(peak, signal)])
 
-    moved, height = weigh_returns(climb, capture, pixel, pick(own + model.skew, pixel), pick(signal, pixel), slack=1)
+    moved, height = map_returns(
+        fisher_scoring, capture, pixel, pick(own + model.skew, pixel), pick(signal, pixel), slack=1
+    )
     peak = pick(own, pixel) + moved
     pixels = math.prod(capture.shape)
     prior = found.scene_density(pixel // pixels, peak) * unit
@@ -77,8 +79,8 @@ def _fullest_windows(capture: Capture) -> Tensor:
         entry = entry[(quarter.diff(prepend=before) != 0) | (entry.diff(prepend=before) > 1)] + entries.start
         pixel, start = torch.searchsorted(tally.starts, entry, right=True) - 1, pick(tally.ticks, entry)
         stop = tally.search(pixel, start + width)
-        photons = (tally.earlier(stop) - tally.earlier(entry)).float()
-        merit = surprise(photons, model.expected_background(pixel, start, start + width))
+        photons = (tally.photons_before_entry(stop) - tally.photons_before_entry(entry)).float()
+        merit = signed_poisson_llr(photons, model.expected_background(pixel, start, start + width))
         best.scatter_reduce_(0, pixel, merit, "amax")
         winner = (merit == pick(best, pixel)).nonzero()[:, 0]
         centre = (pick(start, winner) + pick(tally.ticks, pick(stop, winner) - 1)) / 2

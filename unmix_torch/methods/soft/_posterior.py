@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from unmix_torch import stages
-from unmix_torch._stack import agreed
+from unmix_torch._capture_batch import common_value
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
-from unmix_torch.methods.soft._candidates import Candidates, nominate
-from unmix_torch.methods.soft._echoes import merge_width
+from unmix_torch.methods.soft._candidates import Candidates, select_candidates
 from unmix_torch.methods.soft._inference import infer
 from unmix_torch.methods.soft._own_peaks import weigh_own_peaks
+from unmix_torch.methods.soft._photon_groups import merge_width
 from unmix_torch.methods.soft._prior import Prior
 from unmix_torch.methods.soft._validity import is_glow, is_surface
 from unmix_torch.optim.filters import box_sum, image_mean, image_sum
-from unmix_torch.photons._returns import Returns, weigh_image
+from unmix_torch.photons.returns import Returns, map_image_returns
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Surface:
         rival_variance: the variance that they add.
         signal: a first estimate of the signal photons.
         valid: whether there is a surface at all.
-        photons, kept, detectable, score, information, confusion: as in `Weighed`, at that time and signal.
+        photons, kept, detectable, score, information, signal_time_coupling: as in `ReturnStatistics`.
         rivals: (4, H, W) where asked for: the likeliest time on a nearer surface and on a farther one, and their
             probabilities.
     """
@@ -44,7 +44,7 @@ class Surface:
     detectable: Tensor
     score: Tensor
     information: Tensor
-    confusion: Tensor
+    signal_time_coupling: Tensor
     rivals: Tensor | None = None
 
 
@@ -58,9 +58,9 @@ def find_surface(
         cut: the tick at which cyclic time is cut open.
     """
     stages.begin("candidates", 0.05)
-    found = nominate(capture, candidates, cut)
+    found = select_candidates(capture, candidates, cut)
     signal, unit = _first_signal(capture, found), max(capture.pulse.sigma, found.step)
-    is_bright = agreed(image_mean(signal) * capture.pulse.information * found.step**2 > c.COARSE_GRID)
+    is_bright = common_value(image_mean(signal) * capture.pulse.information * found.step**2 > c.COARSE_GRID)
     stages.begin("message passing", 0.25)
     summary = infer(capture, found, signal, prior, taken, rivals)
     time, shift, variance, log_odds = summary[:4]
@@ -103,14 +103,14 @@ def _with_rival(
 
 
 def _weigh_photons(capture: Capture, time: Tensor, signal: Tensor, step: int, is_bright: bool) -> Tensor:
-    """(8, H, W): the time, the signal, and `Weighed` there. Bright pixels first climb off the candidates' grid."""
+    """(8, H, W): the time, the signal, and `ReturnStatistics` there. Bright pixels first leave the grid."""
     model, pulse = capture.model, capture.pulse
     steps = 3 if is_bright or model.detector is not None else 0
 
-    def weigh(returns: Returns, start: Tensor, signal: Tensor) -> Tensor:
-        time, signal = returns.climb(start, signal, steps, (max(pulse.sigma, step) / 2) ** 2, c.SIGNAL_SPREAD)
-        return torch.stack([time - start, signal, *returns.weigh(time, signal)])
+    def statistics(returns: Returns, start: Tensor, signal: Tensor) -> Tensor:
+        time, signal = returns.fisher_scoring(start, signal, steps, (max(pulse.sigma, step) / 2) ** 2, c.SIGNAL_SPREAD)
+        return torch.stack([time - start, signal, *returns.statistics(time, signal)])
 
     merge = merge_width(capture) if is_bright else 1
-    moved, *images = weigh_image(weigh, capture, time + model.skew, signal, slack=steps / 2, merge=merge)
+    moved, *images = map_image_returns(statistics, capture, time + model.skew, signal, slack=steps / 2, merge=merge)
     return torch.stack([time + moved, *images])

@@ -45,8 +45,11 @@ def refine_time(
     start = (surface.time - middle) / pulse.sigma
     # The fitted (H, W) `signal` rests on the neighbours too, so the time need not share its photons with it.
     unexplained = surface.photons - surface.signal * surface.detectable - surface.kept * (signal - surface.signal)
-    score = surface.score + surface.confusion * unexplained
-    information = surface.information + surface.confusion.square() * surface.kept * surface.photons / surface.detectable
+    score = surface.score + surface.signal_time_coupling * unexplained
+    information = (
+        surface.information
+        + surface.signal_time_coupling.square() * surface.kept * surface.photons / surface.detectable
+    )
     weight = information * pulse.sigma**2 + c.ANCHOR
     level = image_mean(weight) / 2
     if isinstance(penalty, TotalVariation):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import pick
+from unmix_torch._kernels.ragged import pick
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.optim.filters import box_mean, box_sum
@@ -35,7 +35,7 @@ def is_glow(capture: Capture, time: Tensor) -> Tensor:
     """(H, W) where the excess about `time` goes on at both sides. Real fog has not quite one shape in all pixels."""
     model, sigma = capture.model, max(capture.pulse.sigma, 1)
     edges = torch.stack([(time + widths * sigma).ceil().int().clamp(0, capture.span) for widths in c.GLOW_EDGES])
-    seen, expected = capture.tally.before(model.pixels, edges), model.background_before(edges)
+    seen, expected = capture.tally.photons_before_tick(model.pixels, edges), model.background_before(edges)
     seen, expected, ticks = (
         box_sum(total.diff(dim=0)[::2] * capture.live, c.GLOW_RADIUS) for total in (seen, expected, edges.float())
     )

@@ -12,7 +12,7 @@ from unmix_torch.io.recording import Array
 CLASSIC_TIFF = 2**31  # bytes, up to which every program reads a file
 
 
-class Stack:
+class NpyAppender:
     """An `.npy` file of images like the `first`. Its header never counts more than it holds, so it always opens."""
 
     def __init__(self, path: Path, first: Array) -> None:
@@ -48,13 +48,13 @@ class Stack:
         return self._file.tell()
 
 
-def write_npz(stacks: Mapping[str, Stack], path: Path) -> None:
+def write_npz(stacks: Mapping[str, NpyAppender], path: Path) -> None:
     with zipfile.ZipFile(path, "w", strict_timestamps=False) as archive:
         for name, stack in stacks.items():
             archive.write(stack.path, f"{name}.npy")
 
 
-def write_pages(stack: Stack, count: int, path: Path) -> None:
+def write_pages(stack: NpyAppender, count: int, path: Path) -> None:
     """Write a float32 TIFF, with a page for each image, or for each layer of each."""
     import tifffile
 

@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from unmix_torch._tally import Tally, order_bins, order_events
+from unmix_torch._kernels.photon_store import SparseHistograms, order_bins, order_events
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.io._account import MASKED, OUTSIDE_CROP, OUTSIDE_GATE, PAST_PERIOD, account, warn_of_losses
 from unmix_torch.io.files import reading, split_variable
 from unmix_torch.io.layouts._raster import place
-from unmix_torch.io.layouts._reels import summed
+from unmix_torch.io.layouts.frame_streams import summed
 from unmix_torch.io.loading import _instrument, _read, _request, load
 from unmix_torch.io.options import instrument_fields
 from unmix_torch.io.readers.formats import reader_for
-from unmix_torch.io.recording import Recording, Reel, Request
+from unmix_torch.io.recording import FrameStream, Recording, Request
 from unmix_torch.io.stored import inside
 from unmix_torch.io.ticks import forward_ticks, period_stop, whole_ticks
 from unmix_torch.physics import Instrument
@@ -34,7 +34,7 @@ def blank_capture(shape: tuple[int, int], instrument: Instrument, estimated: tup
     return Capture.from_pixels(nothing, nothing, shape, instrument).changed(estimated=estimated)
 
 
-class Footage:
+class FrameSource:
     """An open source of frames. What it leaves open, such as the tick, is settled once, on its first photons.
 
     Attributes:
@@ -120,7 +120,7 @@ class Footage:
         return image.keeping(inside([row, col], self._crop), OUTSIDE_CROP)
 
 
-def _tally(image: Recording, origin: int) -> Tally:
+def _tally(image: Recording, origin: int) -> SparseHistograms:
     pixel, time, repeats = image.pixel, image.time, image.repeats
     if repeats is not None and image.photons() <= 2 * len(time):  # quicker here than once they are tensors
         pixel, time, repeats = pixel.repeat(repeats), time.repeat(repeats), None
@@ -151,7 +151,7 @@ def _from_whole(source: Any, request: Request) -> Generator[Recording, None, Non
         if opening.reel is None:
             if opening.frames > 1:
                 raise InputError("Its reader cannot tell the frames apart. Leave frames_per_image out.")
-            opening = replace(opening, reel=Reel(request.choose_runs(1), iter([opening])))
+            opening = replace(opening, reel=FrameStream(request.choose_runs(1), iter([opening])))
         assert opening.reel is not None
         yield opening
         yield from opening.reel.images

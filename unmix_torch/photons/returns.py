@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import chunk_budget, merge_runs, pick
-from unmix_torch._workers import even_slices, map_batches
+from unmix_torch._kernels.ragged import chunk_budget, merge_runs, pick
+from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.capture import Capture
 from unmix_torch.physics import PhotonModel
 
 SIGNAL_STEPS = 12
 
 
-class Weighed(NamedTuple):
+class ReturnStatistics(NamedTuple):
     """What the photons say of returns, with w a photon's probability of being signal.
 
     Attributes:
@@ -25,7 +25,7 @@ class Weighed(NamedTuple):
         kept, detectable: as in `Moments`.
         score: the log-likelihood's derivative by the time, with the signal at its best.
         information: its curvature, in 1 / ticks^2.
-        confusion: how much of the signal's score that takes out of the time's.
+        signal_time_coupling: how much of the signal's score that takes out of the time's.
     """
 
     photons: Tensor
@@ -33,7 +33,7 @@ class Weighed(NamedTuple):
     detectable: Tensor
     score: Tensor
     information: Tensor
-    confusion: Tensor
+    signal_time_coupling: Tensor
 
 
 @dataclass(frozen=True)
@@ -71,19 +71,19 @@ class Returns:
         """As `PhotonModel.log_odds`."""
         return self.total(self.odds(time, signal)[1].log1p()) - signal * self.model.detectable(self.pixel, time)
 
-    def weigh(self, time: Tensor, signal: Tensor) -> Weighed:
+    def statistics(self, time: Tensor, signal: Tensor) -> ReturnStatistics:
         offset, odds = self.odds(time, signal)
         share = odds / (1 + odds)
         photons, score = self.total(torch.stack([share, share * self.model.pulse.score(offset)]))
         mean = self.model.moments(self.pixel, time, signal)
         kept, detectable = mean.kept.clamp(min=1e-9), mean.detectable.clamp(min=1e-6)
         # Where a return is cut short, by the gate or by a blind detector, a brighter one looks like an earlier one.
-        confusion = mean.coupling / kept
-        score = score - signal * mean.slope - confusion * (photons - signal * detectable)
-        information = (mean.information - confusion * mean.coupling).clamp(min=0) * photons / detectable
-        return Weighed(photons, kept, detectable, score, information, confusion)
+        signal_time_coupling = mean.coupling / kept
+        score = score - signal * mean.slope - signal_time_coupling * (photons - signal * detectable)
+        information = (mean.information - signal_time_coupling * mean.coupling).clamp(min=0) * photons / detectable
+        return ReturnStatistics(photons, kept, detectable, score, information, signal_time_coupling)
 
-    def climb(
+    def fisher_scoring(
         self, time: Tensor, signal: Tensor, steps: int, time_variance: float, signal_spread: float
     ) -> tuple[Tensor, Tensor]:
         """Fisher scoring for the time and the signal, under Gaussian priors about their first values.
@@ -94,7 +94,7 @@ class Returns:
         """
         first_time, first_signal, longest = time, signal, self.model.pulse.sigma
         for _ in range(steps):
-            seen = self.weigh(time, signal)
+            seen = self.statistics(time, signal)
             step = (seen.score - (time - first_time) / time_variance) / (seen.information + 1 / time_variance)
             time = time + step.clamp(-longest, longest)
             own = signal + (seen.photons - signal * seen.detectable) / seen.kept
@@ -114,7 +114,7 @@ class Returns:
         return signal
 
 
-def weigh_returns(
+def map_returns(
     work: Callable[..., Tensor],
     capture: Capture,
     pixel: Tensor,
@@ -175,16 +175,16 @@ def _gathered(
         yield rows, Returns(model, pixel[rows], owner, tick.float(), count, rate)
 
 
-def weigh_image(
+def map_image_returns(
     work: Callable[..., Tensor], capture: Capture, time: Tensor, *more: Tensor, slack: float = 0, merge: int = 1
 ) -> Tensor:
-    """`weigh_returns` with a return in every pixel: (..., H, W) in and out."""
+    """`map_returns` with a return in every pixel: (..., H, W) in and out."""
     pixels = capture.model.pixels
     flat = (image.flatten(-pixels.ndim) for image in (time, *more))
-    return weigh_returns(work, capture, pixels.flatten(), *flat, slack=slack, merge=merge).unflatten(-1, pixels.shape)
+    return map_returns(work, capture, pixels.flatten(), *flat, slack=slack, merge=merge).unflatten(-1, pixels.shape)
 
 
-def surprise(count: Tensor, expected: Tensor) -> Tensor:
+def signed_poisson_llr(count: Tensor, expected: Tensor) -> Tensor:
     """The log-likelihood ratio of the best Poisson mean for `count` against `expected`; negative for a shortfall."""
     expected = expected + 1e-9
     return (count * (count / expected + 1e-30).log() - count + expected) * (count - expected).sign()

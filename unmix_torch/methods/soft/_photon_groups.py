@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import merge_runs, pick
+from unmix_torch._kernels.ragged import merge_runs, pick
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 
 
 @dataclass(frozen=True)
-class Echoes:
+class PhotonGroups:
     """Groups of photons that share a pixel and, nearly, a time. So a bright pixel costs no more than its pulse's width.
 
     Attributes:
@@ -28,7 +28,7 @@ class Echoes:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, capture: Capture, rows: slice, photons: slice, keep: Tensor, merge: bool = False) -> "Echoes":
+    def of(cls, capture: Capture, rows: slice, photons: slice, keep: Tensor, merge: bool = False) -> "PhotonGroups":
         """The entries of one of `capture.tally.bands()` where `keep` is true; or the same of `capture.bands()`.
 
         Args:
@@ -46,21 +46,21 @@ class Echoes:
         return cls(pixel.int(), ticks.float(), weights, capture.counts.shape)
 
     @classmethod
-    def join(cls, parts: list["Echoes"]) -> "Echoes":
+    def join(cls, parts: list["PhotonGroups"]) -> "PhotonGroups":
         pixel, time, count = (
             torch.cat(columns) for columns in zip(*((p.pixel, p.time, p.count) for p in parts), strict=True)
         )
         return cls(pixel, time, count, parts[0].shape)
 
-    def split(self, size: int) -> list["Echoes"]:
+    def split(self, size: int) -> list["PhotonGroups"]:
         """Chunks of `size` groups."""
         columns = (column.split(size) for column in (self.pixel, self.time, self.count))
-        return [Echoes(pixel, time, count, self.shape) for pixel, time, count in zip(*columns, strict=True)]
+        return [PhotonGroups(pixel, time, count, self.shape) for pixel, time, count in zip(*columns, strict=True)]
 
-    def of_pixels(self, start: int, stop: int) -> "Echoes":
+    def of_pixels(self, start: int, stop: int) -> "PhotonGroups":
         """The groups of a range of pixels."""
         groups = slice(*torch.searchsorted(self.pixel, self.pixel.new_tensor([start, stop])).tolist())
-        return Echoes(self.pixel[groups], self.time[groups], self.count[groups], self.shape)
+        return PhotonGroups(self.pixel[groups], self.time[groups], self.count[groups], self.shape)
 
     def without_skew(self, capture: Capture) -> Tensor:
         """(groups,) ticks as the mean pixel would see them."""

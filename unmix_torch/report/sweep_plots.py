@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import NullFormatter, NullLocator
 
-from unmix_torch.report._ranking import REPEATS, Cell, Ranking, Row, are_numbers, group, is_condition
+from unmix_torch.report.ranking import REPEATS, Cell, Ranking, Row, are_numbers, group, is_condition
 
 UNITS = {"depth_rmse": " (m)", "depth_mae": " (m)", "held_out_score": " (nats a pixel)"}
 MOST_LABELS = 12  # values of a key that each get a tick, a line or a column

@@ -10,7 +10,7 @@ import numpy as np
 
 from unmix_torch.errors import InputError
 from unmix_torch.io.layouts._counting import join
-from unmix_torch.io.recording import Array, Recording, Reel
+from unmix_torch.io.recording import Array, FrameStream, Recording
 
 BLOCK = 1 << 20  # events that are sorted at once
 OPENING = 1 << 16  # events that are enough to infer from
@@ -26,7 +26,7 @@ def as_movie(images: Iterator[Recording], starts: range) -> Recording:
         events += int(np.count_nonzero(image.time))  # zeros may be padding
         if events >= OPENING or (events and len(opening) >= 64):
             break
-    return replace(summed(opening), reel=Reel(starts, chain(opening, images)))
+    return replace(summed(opening), reel=FrameStream(starts, chain(opening, images)))
 
 
 def summed(parts: Sequence[Recording]) -> Recording:

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from unmix_torch._stack import Disagreement, Stack
-from unmix_torch._workers import even_slices, map_batches
+from unmix_torch._capture_batch import CaptureBatch, FramesDiverge
+from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
-from unmix_torch.methods.base import NO_SIGNAL, as_seen_by, choose_device, reconstruct
+from unmix_torch.methods.base import NO_SIGNAL, choose_device, prepare_capture, reconstruct
 from unmix_torch.result import Result
 
 BATCH_PIXELS = 1 << 17  # enough to hide the cost of starting each operation
@@ -27,7 +27,7 @@ def reconstruct_batch(
     """
     if not (captures and getattr(method, "takes_stacks", False)) or any(capture.blinding for capture in captures):
         return [reconstruct(capture, method, device=device) for capture in captures]
-    target, captures = choose_device(device), [as_seen_by(method, capture) for capture in captures]
+    target, captures = choose_device(device), [prepare_capture(method, capture) for capture in captures]
     most = BATCH_PIXELS // math.prod(captures[0].shape) // (2 if target.type == "cpu" else 1)
     runs = even_slices(len(captures), max(most, 1))
     stacks = map_batches(lambda run: _together(captures[run], method, target), runs, target)
@@ -38,9 +38,9 @@ def _together(captures: Sequence[Capture], method: nn.Module, device: torch.devi
     if len(captures) == 1:
         return [reconstruct(captures[0], method, device=device)]
     try:
-        stacked = reconstruct(Stack.of(captures), method, device=device)
+        stacked = reconstruct(CaptureBatch.of(captures), method, device=device)
         return [_frame_of(stacked, index) for index in range(len(captures))]
-    except Disagreement as disagreement:
+    except FramesDiverge as disagreement:
         choices = disagreement.choices
     results: dict[int, Result] = {}
     for choice in set(choices):

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._ragged import chunk_budget, pick, ragged_range
-from unmix_torch._workers import map_batches
+from unmix_torch._kernels.ragged import chunk_budget, pick, ragged_range
+from unmix_torch._kernels.threads import map_batches
 
 CPU = torch.device("cpu")
 EVENTS_AT_ONCE = 1 << 18
@@ -20,7 +20,7 @@ MOST_DENSE = 1 << 25  # values in a table of all pixels by all ticks
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class SparseHistograms:
     """Entries come pixel after pixel in row-major order, and ascend within each.
 
     Attributes:
@@ -41,9 +41,9 @@ class Tally:
     @cached_property
     def counts(self) -> Tensor:
         """(H, W) photons of each pixel."""
-        return self.earlier(self.starts).diff().long().view_as(self.lengths)
+        return self.photons_before_entry(self.starts).diff().long().view_as(self.lengths)
 
-    def earlier(self, entry: Tensor) -> Tensor:
+    def photons_before_entry(self, entry: Tensor) -> Tensor:
         """The photons, of all pixels, that precede each `entry`."""
         return entry if self.repeats is None else pick(self._running_total, entry)
 
@@ -79,7 +79,7 @@ class Tally:
             yield slice(top, bottom), slice(edges[top], edges[bottom])
             top = bottom
 
-    def spread(self, image: Tensor, rows: slice = slice(None)) -> Tensor:
+    def per_photon(self, image: Tensor, rows: slice = slice(None)) -> Tensor:
         """Give each entry of `rows` its pixel's value in `image` (rows, W)."""
         return image.flatten().repeat_interleave(self.lengths[rows].flatten())
 
@@ -88,7 +88,7 @@ class Tally:
         width = self.lengths.shape[1]
         return torch.searchsorted(kept, self.starts[rows.start * width : rows.stop * width + 1] - entries.start).diff()
 
-    def select(self, keep: Tensor) -> "Tally":
+    def select(self, keep: Tensor) -> "SparseHistograms":
         """The entries where `keep` (entries,) is true."""
         lengths, ticks, repeats = [], [], []
         for rows, entries in self.bands():
@@ -96,7 +96,7 @@ class Tally:
             lengths.append(self.lengths_of(kept, rows, entries))
             ticks.append(self.ticks[entries][kept])
             repeats += [] if self.repeats is None else [self.repeats[entries][kept]]
-        return Tally(
+        return SparseHistograms(
             torch.cat(ticks), torch.cat(lengths).view_as(self.lengths), torch.cat(repeats) if repeats else None
         )
 
@@ -104,33 +104,33 @@ class Tally:
         """The entries of flat `pixels` of any shape, one pixel after the other."""
         return ragged_range(pick(self.starts, pixels).flatten(), pick(self.lengths, pixels).flatten())
 
-    def of_pixels(self, pixels: Tensor) -> "Tally":
+    def of_pixels(self, pixels: Tensor) -> "SparseHistograms":
         """The tally of an image made of the (H, W) flat `pixels`."""
         entries = self.entries_of(pixels)
         repeats = None if self.repeats is None else self.repeats[entries]
-        return Tally(self.ticks[entries], pick(self.lengths, pixels), repeats)
+        return SparseHistograms(self.ticks[entries], pick(self.lengths, pixels), repeats)
 
-    def one_by_one(self) -> "Tally":
+    def one_by_one(self) -> "SparseHistograms":
         """The same photons, with an entry each."""
         if self.repeats is None:
             return self
-        ticks, starts = self.ticks.new_empty(int(self.counts.sum())), self.earlier(self.starts).tolist()
+        ticks, starts = self.ticks.new_empty(int(self.counts.sum())), self.photons_before_entry(self.starts).tolist()
         for rows, entries in self.bands():
             first, stop = (starts[row * self.lengths.shape[1]] for row in (rows.start, rows.stop))
             ticks[first:stop] = self.ticks[entries].repeat_interleave(self.repeats[entries])
-        return Tally(ticks, self.counts)
+        return SparseHistograms(ticks, self.counts)
 
     def sample(self, most: int) -> tuple[Tensor, Tensor]:
         """The entries and the ticks of about `most` photons at even steps, or of all."""
-        total = int(self.earlier(self.starts[-1]))
+        total = int(self.photons_before_entry(self.starts[-1]))
         entry = torch.arange(0, total, total // most | 1, device=self.ticks.device)
         if self.repeats is not None:
             entry = torch.searchsorted(self._running_total, entry.int(), right=True) - 1
         return entry, pick(self.ticks, entry)
 
-    def to(self, device: torch.device | str) -> "Tally":
+    def to(self, device: torch.device | str) -> "SparseHistograms":
         repeats = None if self.repeats is None else self.repeats.to(device)
-        return Tally(self.ticks.to(device), self.lengths.to(device), repeats)
+        return SparseHistograms(self.ticks.to(device), self.lengths.to(device), repeats)
 
     def search(self, pixel: Tensor, tick: Tensor) -> Tensor:
         """The first entry of each flat `pixel` at or after its whole `tick`, by bisection. The two broadcast."""
@@ -155,16 +155,18 @@ class Tally:
     def _short_starts(self) -> Tensor:
         return self.starts.int()
 
-    def before(self, pixel: Tensor, tick: Tensor) -> Tensor:
+    def photons_before_tick(self, pixel: Tensor, tick: Tensor) -> Tensor:
         """The photons of each flat `pixel` that precede its whole `tick`, as float32. The two broadcast."""
         if (dense := self._dense) is not None:
             first, table = dense
             return pick(table, pixel * table.shape[1] + (tick - first).clamp(0, table.shape[1] - 1))
-        return (self.earlier(self.search(pixel, tick)) - self.earlier(pick(self.starts, pixel))).float()
+        return (
+            self.photons_before_entry(self.search(pixel, tick)) - self.photons_before_entry(pick(self.starts, pixel))
+        ).float()
 
     @cached_property
     def _dense(self) -> tuple[int, Tensor] | None:
-        """Where it is small enough: the first tick, and (pixels, ticks + 1) all that `before` can answer."""
+        """Where it is small enough: the first tick, and the (pixels, ticks + 1) table of `photons_before_tick`."""
         first, last = (int(tick) for tick in self._never_empty.aminmax())
         pixels, columns = self.lengths.numel(), last - first + 2
         if pixels * columns > min(MOST_DENSE, 64 * len(self.ticks)):
@@ -172,7 +174,7 @@ class Tally:
         table = torch.empty(*self.lengths.shape, columns, device=self.ticks.device)
         for rows, entries in self.bands():
             starts = torch.arange(0, table[rows].numel(), columns, device=self.ticks.device)
-            cell = self.spread(starts, rows) + self.ticks[entries] + (1 - first)
+            cell = self.per_photon(starts, rows) + self.ticks[entries] + (1 - first)
             table[rows] = self.histogram(cell, entries, table[rows].numel()).view_as(table[rows])
         return first, table.view(pixels, columns).cumsum_(1)
 
@@ -187,7 +189,7 @@ class Tally:
 
 def order_events(
     pixel: NDArray[np.integer], tick: NDArray[np.integer], origin: int, shape: tuple[int, int], labels: NDArray | None
-) -> tuple[Tally, Tensor | None]:
+) -> tuple[SparseHistograms, Tensor | None]:
     """Sort photons into a tally of ticks from `origin`, and their boolean `labels` with them."""
     ticks, lengths = np.empty(len(tick), np.int32), np.zeros(shape[0] * shape[1], np.int64)
     ordered_labels = None if labels is None else np.empty(len(tick), bool)
@@ -205,7 +207,7 @@ def order_events(
             ordered_labels[events] = keys & 1
 
     map_batches(order, _whole_pixels(pixel), CPU)
-    tally = Tally(torch.from_numpy(ticks), torch.from_numpy(lengths).view(shape))
+    tally = SparseHistograms(torch.from_numpy(ticks), torch.from_numpy(lengths).view(shape))
     return tally, None if ordered_labels is None else torch.from_numpy(ordered_labels)
 
 
@@ -230,7 +232,7 @@ def _sort(keys: NDArray[np.int64]) -> None:
 
 def order_bins(
     pixel: NDArray[np.integer], tick: NDArray[np.integer], origin: int, shape: tuple[int, int], repeats: NDArray
-) -> Tally:
+) -> SparseHistograms:
     """Sort occupied bins into a tally of ticks from `origin`; with an entry a photon where that is smaller."""
     keys, repeats = _keys(pixel, tick, origin), repeats.astype(np.int32, copy=False)
     if not _ascends(keys):
@@ -242,7 +244,7 @@ def order_bins(
         keys, repeats = keys[first], np.add.reduceat(repeats, first, dtype=np.int32)
     ticks, repeats = np.empty(len(keys), np.int32), np.require(repeats, requirements=["C", "W"])
     lengths = _unpack(keys, range(shape[0] * shape[1]), ticks).reshape(shape)
-    tally = Tally(*map(torch.from_numpy, (ticks, lengths, repeats)))
+    tally = SparseHistograms(*map(torch.from_numpy, (ticks, lengths, repeats)))
     return tally if repeats.sum(dtype=np.int64) > 2 * len(keys) else tally.one_by_one()
 
 

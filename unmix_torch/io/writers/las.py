@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unmix_torch.io.writers._cloud import point_cloud
+from unmix_torch.io.writers.cloud import point_cloud
 from unmix_torch.result import Result
 
 FINEST_STEP = 1e-5  # metres

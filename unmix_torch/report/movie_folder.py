@@ -17,7 +17,7 @@ from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import PathName, atomic_path
 from unmix_torch.io.captures import save_capture
 from unmix_torch.io.saved_results import UNFINISHED, MovieRecord, write_run
-from unmix_torch.io.writers._stacks import Stack, write_npz, write_pages
+from unmix_torch.io.writers.appending import NpyAppender, write_npz, write_pages
 from unmix_torch.report import folder as results
 from unmix_torch.report._thinning import Thinned
 from unmix_torch.result import Result
@@ -48,7 +48,7 @@ class MovieFolder:
         results._check_movie_output(folder, formats=self.formats, keep=keep, **cloud)
         self.blank, self.record, self.viewer = blank, record, viewer
         self.unfinished = self.folder / f"{UNFINISHED}{uuid.uuid4().hex[:8]}"
-        self.stacks: dict[str, Stack] = {}
+        self.stacks: dict[str, NpyAppender] = {}
         self.captures = Thinned[Capture](KEPT_ENTRIES)
         self.images, self.seconds = 0, 0.0
         self.overview: Result | None = None
@@ -80,7 +80,9 @@ class MovieFolder:
 
     def _begin(self, first: Result) -> None:
         self.unfinished.mkdir(parents=True)
-        self.stacks = {name: Stack(self.unfinished / f"{name}.npy", im.numpy()) for name, im in first.images().items()}
+        self.stacks = {
+            name: NpyAppender(self.unfinished / f"{name}.npy", im.numpy()) for name, im in first.images().items()
+        }
         for write in self._calibration().values():
             write(self.unfinished / "calibration.npz")
         with atomic_path(self.unfinished / "run.json") as path:

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import chunk_budget
+from unmix_torch._kernels.ragged import chunk_budget
 from unmix_torch.calibration import calibrate
 from unmix_torch.calibration._profiles import MOST_CELLS, find_ripple
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number, warn
-from unmix_torch.photons._returns import Returns, weigh_image
 from unmix_torch.photons.matched_filter import log_matched_filter, signal_at
+from unmix_torch.photons.returns import Returns, map_image_returns
 from unmix_torch.physics import Instrument, TimeProfile
 from unmix_torch.physics.instrument import SPEED_OF_LIGHT
 
@@ -69,7 +69,7 @@ def _returns(capture: Capture) -> tuple[Tensor, Tensor, Tensor]:
     for _ in range(2):
         time = log_matched_filter(capture, signal.clamp(min=1), capture.background)
         signal = signal_at(capture, time)
-    log_odds = weigh_image(Returns.log_odds, capture, time, signal)
+    log_odds = map_image_returns(Returns.log_odds, capture, time, signal)
     return time, signal, log_odds > math.log(capture.span / capture.pulse.sigma) + 4
 
 
@@ -89,7 +89,7 @@ def _tick_widths(capture: Capture, time: Tensor, signal: Tensor) -> TimeProfile 
     model = capture.with_instrument(tick_widths="even").model
     seen, expected = torch.zeros(2, len(edges) - 1, dtype=torch.float64)
     for pixel in pixels[:, None].split(max(chunk_budget(capture.device) // len(edges), 1)):
-        seen += capture.tally.before(pixel, edges).diff().sum(0)
+        seen += capture.tally.photons_before_tick(pixel, edges).diff().sum(0)
         middle = (edges[1:] + edges[:-1] - 1) / 2
         expected += model.expected(pixel, middle, time.flatten()[pixel], signal.flatten()[pixel]).sum(0) * edges.diff()
     widths = find_ripple(seen.numpy(), expected.numpy(), "reflect")

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from unmix_torch._tally import Tally
+from unmix_torch._kernels.photon_store import SparseHistograms
 from unmix_torch.capture import Capture
 
 
@@ -15,9 +15,9 @@ def without_skew(capture: Capture) -> tuple[Capture, Tensor | int]:
     if not isinstance(model.skew, Tensor):
         return capture, 0
     shift = model.skew.round().int()
-    ticks = model.axis.fold(tally.ticks - tally.spread(shift))
-    order = ((tally.spread(model.pixels) << 32) + ticks).argsort()
-    moved = Tally(ticks[order], tally.lengths, None if tally.repeats is None else tally.repeats[order])
+    ticks = model.axis.fold(tally.ticks - tally.per_photon(shift))
+    order = ((tally.per_photon(model.pixels) << 32) + ticks).argsort()
+    moved = SparseHistograms(ticks[order], tally.lengths, None if tally.repeats is None else tally.repeats[order])
     offset = capture.instrument.time_offset - shift * capture.instrument.bin_width
     instrument = capture.instrument.changed(time_offset=offset, tick_widths="even")
     inside = moved.select((moved.ticks >= 0) & (moved.ticks < capture.span))

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unmix_torch._ragged import chunk_budget
-from unmix_torch._workers import even_slices, map_batches
+from unmix_torch._kernels.ragged import chunk_budget
+from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.calibration._checks import DETECTOR_CURE, check_count_rate, check_scatter, check_skew
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
-from unmix_torch.photons._returns import surprise
+from unmix_torch.photons.returns import signed_poisson_llr
 from unmix_torch.result import Result
 
 ZONES = (-1.5, 0.0, 1.5)  # pulse widths from the return that bound the two halves of its core
@@ -76,8 +76,8 @@ def _misfit(capture: Capture, strongest: Tensor, time: Tensor, signal: Tensor) -
         pixels, edges, background, time, signal, counts = (image[..., rows, :] for image in images)
         seen, expected, _ = _counts(capture, pixels, edges, background[:-1], time, signal)
         everything = background[-1] + (signal * model.detectable(pixels, time)).sum(0)
-        rest = surprise(counts - seen.sum(0), (everything - expected.sum(0)).clamp(min=1e-3))
-        return 2 * (surprise(seen, expected).abs().sum(0) + rest.abs()) / len(ZONES)
+        rest = signed_poisson_llr(counts - seen.sum(0), (everything - expected.sum(0)).clamp(min=1e-3))
+        return 2 * (signed_poisson_llr(seen, expected).abs().sum(0) + rest.abs()) / len(ZONES)
 
     bands = even_slices(height, max(chunk_budget(capture.device) // (16 * width), 1))
     return torch.cat(map_batches(deviance, bands, capture.device), -2)
@@ -92,7 +92,9 @@ def _between(capture: Capture, edges: Tensor, time: Tensor, signal: Tensor) -> T
 def _counts(capture: Capture, pixels: Tensor, edges: Tensor, background: Tensor, *surfaces: Tensor) -> Tensor:
     """`_between` of some `pixels`, given their `background` before the edges, and their times and signals."""
     returned = sum(capture.model.signal_before(pixels, edges, *surface) for surface in zip(*surfaces, strict=True))
-    return torch.stack([capture.tally.before(pixels, edges), background + returned, background]).diff(dim=1)
+    return torch.stack([capture.tally.photons_before_tick(pixels, edges), background + returned, background]).diff(
+        dim=1
+    )
 
 
 def _curves(edges: Tensor, counts: Tensor) -> dict[str, list[float]]:

@@ -6,39 +6,39 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unmix_torch._tally import Tally
+from unmix_torch._kernels.photon_store import SparseHistograms
 from unmix_torch.capture import Capture
 
 
-class Disagreement(Exception):
+class FramesDiverge(Exception):
     """The frames of a stack need different ways through a method. Those with equal `choices` can go together."""
 
     def __init__(self, choices: list[int]) -> None:
         self.choices = choices
 
 
-def agreed(choices: Tensor | list[int]) -> int:
+def common_value(choices: Tensor | list[int]) -> int:
     """The whole number that a capture's photons decide on; in a stack, each frame must come to the same."""
     choices = choices.flatten().tolist() if isinstance(choices, Tensor) else choices
     if len(set(choices)) > 1:
-        raise Disagreement(choices)
+        raise FramesDiverge(choices)
     return int(choices[0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stack(Capture):  # type: ignore[misc]
+class CaptureBatch(Capture):  # type: ignore[misc]
     """`counts` and the model's images are (frames, H, W). The tally is that of one tall image."""
 
     frames: tuple[Capture, ...] = ()
 
     @classmethod
-    def of(cls, frames: Sequence[Capture]) -> "Stack":
+    def of(cls, frames: Sequence[Capture]) -> "CaptureBatch":
         """Join captures that share their shape and their calibrated instrument."""
         tallies, first = [frame.tally for frame in frames], frames[0]
         ticks, lengths = torch.cat([each.ticks for each in tallies]), torch.cat([each.lengths for each in tallies])
-        is_binned = agreed([each.repeats is not None for each in tallies])
+        is_binned = common_value([each.repeats is not None for each in tallies])
         repeats = torch.cat([each.repeats for each in tallies if each.repeats is not None]) if is_binned else None
-        tally = Tally(ticks, lengths, repeats)
+        tally = SparseHistograms(ticks, lengths, repeats)
         counts = tally.counts.view(len(frames), *first.shape)
         return cls(tally, counts, first.instrument, first.origin, estimated=first.estimated, frames=tuple(frames))
 
@@ -51,4 +51,4 @@ class Stack(Capture):  # type: ignore[misc]
         return within.changed(tally=self.tally.of_pixels(pixels), is_signal=None, truth=None)
 
     def quietest_tick(self) -> int:
-        return agreed([frame.quietest_tick() for frame in self.frames])
+        return common_value([frame.quietest_tick() for frame in self.frames])

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from unmix_torch.capture import Capture
 from unmix_torch.report import plots
-from unmix_torch.report._words import describe_capture, describe_instrument, describe_result
+from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result
 from unmix_torch.result import Result
 
 

@@ -1,0 +1,141 @@
+"""Keeps the paths and names of earlier releases working. The package itself uses none of them.
+
+The three tables say what has moved. An import hook applies them, so no other module knows of the old names. Paths are
+relative to the package, and a colon separates a name from its module.
+"""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+PACKAGE = "unmix_torch"
+_READERS = ("becker_hickl", "formats", "hdf5", "matlab", "npz", "numerals", "picoquant", "text", "tiff")
+
+# Old module -> new module.
+MODULES = {
+    "instrument": "physics.instrument",
+    "pulse": "physics.pulse",
+    "metrics": "report.metrics",
+    "plots": "report.plots",
+    **{f"io.{name}": f"io.readers.{name}" for name in _READERS},
+    **{f"io.{name}": f"io.layouts.{name}" for name in ("events", "histograms", "variables")},
+    "io.ply": "io.writers.ply",
+    "io.results": "report.folder",
+    "learning.features": "methods.learned.features",
+    "learning.network": "methods.learned.network",
+    "learning.likelihood": "photons.likelihood",
+    "photons.workers": "_kernels.threads",
+    "photons.candidates": "methods.soft._candidates",
+    "photons.echoes": "methods.soft._photon_groups",
+    **{f"methods.soft_{name}": f"methods.soft._{name}" for name in ("layers", "posterior", "refinement")},
+}
+
+# Today's module -> its old names -> where each is now. A target that starts with a colon is in the same module.
+NAMES = {
+    "capture": {"ragged_range": "_kernels.ragged:ragged_range", "shortest_lag": "physics.time_axis:shortest_lag"},
+    "io": {"save_result": "report.folder:save_result"},
+    "methods.base": {"as_seen_by": ":prepare_capture"},
+    "methods.learned.network": {
+        "PROOF": ":CERTAIN_LOG_ODDS",
+        "DISMISSED": ":OVERRULE_BELOW",
+        "LONG_SHOT": ":MIN_RIVAL_PROBABILITY",
+    },
+    "methods.pml": {"unwrap": "physics.time_axis:unwrap"},
+    "methods.soft._candidates": {"nominate": ":select_candidates"},
+    "methods.soft._photon_groups": {"Echoes": ":PhotonGroups"},
+    "io.recording": {"Reel": ":FrameStream"},
+    "optim.schemes": {"Model": ":QuadraticModel", "Splitting": ":ADMM", "Accelerated": ":NesterovPGD"},
+    "photons.likelihood": {"LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND"},
+    "photons.superpixels": {"Search": ":BorrowingRound"},
+    "report.folder": {
+        "load_result": "io.saved_results:load_result",
+        "FORMAT_VERSION": "io.saved_results:FORMAT_VERSION",
+    },
+}
+
+# Today's class -> the old names of its members -> the new name, or the path of a function that takes the instance.
+MEMBERS = {
+    "capture:Capture": {"spread": "per_photon"},
+    "physics.model:PhotonModel": {"is_steady": "has_uniform_background_rate"},
+    "physics.pulse:GaussianPulse": {"spread": "half_width_68"},
+    "physics.pulse:MeasuredPulse": {"spread": "half_width_68"},
+}
+
+
+def _resolve(path: str) -> Any:
+    module, _, name = path.partition(":")
+    found = import_module(f"{PACKAGE}.{module}")
+    return getattr(found, name) if name else found
+
+
+class _OldMember:
+    """A class's member under its old name."""
+
+    def __init__(self, target: str) -> None:
+        self.target = target
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if ":" in self.target:
+            return _resolve(self.target).__get__(instance, owner)
+        if instance is None:
+            return getattr(owner, self.target, self)
+        return getattr(instance, self.target)
+
+
+def _add_old_names(module: ModuleType) -> None:
+    here = module.__name__.removeprefix(PACKAGE).lstrip(".")
+    own_lookup = vars(module).get("__getattr__")
+
+    def lookup(name: str) -> Any:
+        path = NAMES.get(here, {}).get(name) or MODULES.get(f"{here}.{name}")
+        if path is not None:
+            return _resolve(here + path if path.startswith(":") else path)
+        if own_lookup is not None:
+            return own_lookup(name)
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+    vars(module)["__getattr__"] = lookup
+    for path, members in MEMBERS.items():
+        home, _, class_name = path.partition(":")
+        if home == here:
+            for old_name, target in members.items():
+                setattr(getattr(module, class_name), old_name, _OldMember(target))
+
+
+class _LoaderWithOldNames(Loader):
+    """Loads a module as usual, and then adds its old names."""
+
+    def __init__(self, loader: Loader) -> None:
+        self.loader = loader
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        module.__loader__ = module.__spec__.loader = self.loader
+        self.loader.exec_module(module)
+        _add_old_names(module)
+
+
+class _OldPaths(MetaPathFinder, Loader):
+    """Answers an old path with the very module that has the new one, and finds the modules that have old names."""
+
+    WITH_OLD_NAMES = {*NAMES, *(path.partition(":")[0] for path in MEMBERS), *(p.rpartition(".")[0] for p in MODULES)}
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, inner = name.partition(".")
+        if package != PACKAGE or not inner:
+            return None
+        if inner in MODULES:
+            return ModuleSpec(name, self)
+        spec = PathFinder.find_spec(name, path) if inner in self.WITH_OLD_NAMES else None
+        if spec is not None and spec.loader is not None:
+            spec.loader = _LoaderWithOldNames(spec.loader)
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = _resolve(MODULES[module.__name__.partition(".")[2]])
+
+
+sys.meta_path.insert(0, _OldPaths())
