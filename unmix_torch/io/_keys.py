@@ -1,8 +1,9 @@
 """The keys that say what to read: checks them as they were given, and spells them for a message."""
 
+import math
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +14,7 @@ from unmix_torch.io.units import parse_time
 
 AXES = ("frame", "channel", "row", "col", "pixel", "bin")
 SCANS = ("rows", "columns", "serpentine", "column_serpentine")
+MARKERS = ("pixel", "line_start", "line_stop", "frame")
 TIME_AXES = {"first": "first", "0": "first", "last": "last", "-1": "last", "2": "last"}
 
 
@@ -20,6 +22,8 @@ def spell(**keys: Any) -> str:
     """Keys as they can be pasted into a shell. Those that are None are left out."""
 
     def word(key: str, value: Any) -> str:
+        if isinstance(value, Mapping):
+            return shlex.quote(f"{key}={{{','.join(f'{name}:{part}' for name, part in value.items())}}}")
         if isinstance(value, tuple | list):
             return f"{key}=[{','.join(str(part) for part in value if part != '')}]"
         return shlex.quote(f"{key}={value:.15g}" if isinstance(value, float) else f"{key}={value}")
@@ -57,6 +61,20 @@ def check_time_axis(time_axis: Any) -> str:
 def check_channel(channel: Any) -> int:
     check_number("channel", channel, whole=True)
     return int(channel)
+
+
+def check_sync_channel(channel: Any) -> int:
+    check_number("sync_channel", channel, -math.inf, whole=True)  # some taggers number falling edges below 0
+    return int(channel)
+
+
+def check_markers(markers: Any) -> dict[str, int]:
+    if not isinstance(markers, Mapping) or not markers or not set(markers) <= set(MARKERS):
+        example = spell(markers={"line_start": 1, "line_stop": 2, "frame": 3})
+        raise InputError(f"markers must number some of {', '.join(MARKERS)}; not {markers!r}. For example: {example}")
+    for name, number in markers.items():
+        check_number(f"markers.{name}", number, -math.inf, whole=True)
+    return {str(name): int(number) for name, number in markers.items()}
 
 
 def check_pad(pad: Any) -> float:

@@ -16,7 +16,7 @@ from unmix_torch.io._account import MASKED, OUTSIDE_CROP, OUTSIDE_GATE, PAST_GIV
 from unmix_torch.io._memory import from_memory
 from unmix_torch.io.files import reading, split_variable
 from unmix_torch.io.layouts._raster import place
-from unmix_torch.io.options import Time, instrument_fields
+from unmix_torch.io.options import INSTRUMENT_KEYS, Time, instrument_fields
 from unmix_torch.io.readers.formats import reader_for
 from unmix_torch.io.recording import Recording, Request, image_shape
 from unmix_torch.io.ticks import forward_ticks, whole_ticks, within_period
@@ -35,6 +35,8 @@ def load(
     scan: str | None = None,
     reversed: bool = False,
     dwell: Time | None = None,
+    sync_channel: int | None = None,
+    markers: Any = None,
     frames: Iterable[int] | None = None,
     crop: Iterable[int] | None = None,
     bin_width: Time | None = None,
@@ -73,6 +75,9 @@ def load(
             "column_serpentine".
         reversed: whether the timer runs from the photon to the next pulse.
         dwell: the time spent on a pixel, for a stream of absolute time tags.
+        sync_channel: the channel of a stream that carries the laser's pulses, or every n-th of them.
+        markers: which marker of a stream is which, where the data do not decide it: a dict from some of "pixel",
+            "line_start", "line_stop" and "frame" to the number that the file gives that marker.
         frames: [start, stop), the frames to sum; by default all.
         crop: [top, bottom, left, right), the part of the image to read. Maps are of the whole image.
         bin_width: the length of a tick.
@@ -102,41 +107,13 @@ def load(
         >>> ut.load([[[510, 512], []], [[498], [505]]], bin_width="8ps").counts.tolist()
         [[2, 0], [1, 1]]
     """
-    request = _request(
-        variable=variable,
-        channel=channel,
-        shape=shape,
-        time_axis=time_axis,
-        pad=pad,
-        axes=axes,
-        scan=scan,
-        reversed=reversed,
-        dwell=dwell,
-        frames=frames,
-        crop=crop,
-        bin_width=bin_width,
-        period=period,
-    )
+    keys = {key: value for key, value in locals().items() if key != "source"}
+    told = {key: keys[key] for key in INSTRUMENT_KEYS}
+    request = _request(**{key: keys[key] for key in keys.keys() - told.keys() | {"bin_width", "period"}})
     recording = _read(source, request)
     tick_length = request.bin_width or recording.header.get("bin_width")
     tick, fine_length = whole_ticks(recording.time, tick_length, recording.time_unit)
     recording = place(replace(recording, time=tick), request)
-    told = {
-        "period": period,
-        "gate": gate,
-        "pulse_sigma": pulse_sigma,
-        "pulse_shape": pulse_shape,
-        "background": background,
-        "mask": mask,
-        "pulses": pulses,
-        "gain": gain,
-        "time_offset": time_offset,
-        "background_shape": background_shape,
-        "tick_widths": tick_widths,
-        "detector": detector,
-        "dead_time": dead_time,
-        "dark_rate": dark_rate,
-    }
     instrument, estimated = _instrument(recording, request, told, fine_length)
     if (keep := within_period(recording.time, instrument, recording.repeats)) is not None:
         recording = recording.keeping(keep, PAST_GIVEN_PERIOD)
@@ -155,6 +132,8 @@ def _request(**keys: Any) -> Request:
         "axes": _keys.check_axes,
         "scan": _keys.check_scan,
         "dwell": partial(_keys.check_duration, "dwell"),
+        "sync_channel": _keys.check_sync_channel,
+        "markers": _keys.check_markers,
         "frames": _keys.check_frames,
         "frames_per_image": _keys.check_frames_per_image,
         "reversed": _keys.check_reversed,

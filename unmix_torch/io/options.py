@@ -1,5 +1,6 @@
 """From instrument values as people give them (with units, or as files) to the fields of an `Instrument`."""
 
+import inspect
 from collections.abc import Iterable
 from contextlib import suppress
 from numbers import Real
@@ -64,6 +65,9 @@ def instrument_fields(
         if value is not None:
             fields[key] = _profile(key, value)
     return fields | _pulse_fields(pulse_sigma, pulse_shape, fields.get("bin_width"))
+
+
+INSTRUMENT_KEYS = tuple(inspect.signature(instrument_fields).parameters)
 
 
 def _pulse_fields(sigma: Time | None, shape: Any, bin_width: float | None) -> dict[str, Any]:

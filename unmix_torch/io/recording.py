@@ -41,6 +41,8 @@ class Request:
     reversed: bool = False
     frames_per_image: int | None = None
     files: ExitStack | None = None
+    sync_channel: int | None = None
+    markers: Mapping[str, int] | None = None
 
     def holding(self, file: AbstractContextManager[Opened]) -> AbstractContextManager[Opened]:
         """`file`; for a movie, it stays open after the block."""
