@@ -35,3 +35,10 @@ def test_a_given_mask_still_replaces_the_search():
     changed = ut.load(cube, **KEYS).with_instrument(mask=torch.from_numpy(missing))
     for capture in given, changed:
         np.testing.assert_array_equal(ut.calibrate(capture).instrument.mask, missing)
+
+
+def test_a_movie_looks_for_hot_pixels_though_all_else_is_given():
+    cube, missing, hot = draw(0.01)
+    known = {"gate": [0, "10.24ns"], "background": 38.4, "background_shape": "flat", "tick_widths": "even"}
+    movie = ut.reconstruct_movie(np.stack([cube, cube]), **KEYS | known | {"axes": ["frame", *KEYS["axes"]]})
+    np.testing.assert_array_equal(movie.instrument.mask, missing | hot)

@@ -33,11 +33,11 @@ def calibrate(capture: Capture, *, surfaces: int = 1) -> Capture:
     Args:
         surfaces: the most returns a pixel. With several, a peak that all pixels share is a layer, not an echo.
     """
-    if surfaces > 1 and "echo" in capture.estimated:
+    if is_calibrated(capture, surfaces):
+        return capture
+    if _mistook_a_layer(capture, surfaces):
         capture = _without_estimates(capture)
     given = capture.instrument
-    if all(getattr(given, key) is not None for key in ("gate", *ESTIMABLE)) and not given.estimate_hot_pixels:
-        return capture
     device, capture = capture.device, capture.to("cpu")
     gate, hot = given.gate or estimate_gate(capture), torch.zeros_like(capture.live)
     if given.mask is None or given.estimate_hot_pixels:
@@ -61,6 +61,17 @@ def calibrate(capture: Capture, *, surfaces: int = 1) -> Capture:
     }
     estimated = dict.fromkeys([*capture.estimated, *(key for key in unknown if unknown[key])])
     return capture.changed(estimated=tuple(estimated)).to(device)
+
+
+def is_calibrated(capture: Capture, surfaces: int = 1) -> bool:
+    """Whether `calibrate` has nothing left to estimate."""
+    given = capture.instrument
+    is_known = all(getattr(given, key) is not None for key in ("gate", *ESTIMABLE))
+    return is_known and not given.estimate_hot_pixels and not _mistook_a_layer(capture, surfaces)
+
+
+def _mistook_a_layer(capture: Capture, surfaces: int) -> bool:
+    return surfaces > 1 and "echo" in capture.estimated
 
 
 def _with_fields(capture: Capture, **fields: Any) -> Capture:

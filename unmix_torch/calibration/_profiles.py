@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, uniform_filter1d
 
-from unmix_torch.calibration._filters import gaussian_blur, running, running_median
 from unmix_torch.calibration.denoising import smooth_counts
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
@@ -85,7 +85,8 @@ class _Tiles:
 
     def windowed(self, values: Floats) -> Floats:
         """Sums over a pulse's width."""
-        return running(np.add, values, max(round(3.5 * self.sigma), 1) | 1, self.mode)
+        window = max(round(3.5 * self.sigma), 1) | 1
+        return (window * uniform_filter1d(values, window, mode=self.mode)).clip(min=1e-30)
 
     def expected(self, profile: Floats, free: Flags) -> Floats:
         """(tiles, bins) the profile at each tile's own level."""
@@ -101,7 +102,7 @@ class _Tiles:
         return values if tiles == 1 else values.reshape(-1, tiles, self.bins).sum(1)
 
     def widened(self, flags: Flags, sigmas: float = 2) -> Flags:
-        return running(np.logical_or, flags, 2 * math.ceil(sigmas * self.sigma) + 1, self.mode)
+        return maximum_filter1d(flags, 2 * math.ceil(sigmas * self.sigma) + 1, mode=self.mode)
 
     def in_cells(self, free: Flags, exposure: Floats) -> tuple[Floats, Floats]:
         """(cells,) photons in the `free` bins, and the share of the (tiles, bins) `exposure` that falls on each."""
@@ -149,7 +150,7 @@ def _leave_surfaces_out(tiles: _Tiles, echoes: bool) -> tuple[Flags, Floats, lis
     ripple = find_ripple(counts, exposure, tiles.mode)
     exposure = exposure * (ripple := np.ones(tiles.bins) if ripple is None else ripple)
     narrow = min(max(round(NARROW * tiles.sigma), 7), tiles.bins) | 1
-    profile = ripple * running_median(tiles.windowed(counts) / tiles.windowed(exposure), narrow, tiles.mode)
+    profile = ripple * median_filter(tiles.windowed(counts) / tiles.windowed(exposure), narrow, mode=tiles.mode)
     profile += 1e-3 * profile.mean() + 1e-9
     own, peaks = np.zeros(tiles.bins, dtype=bool), list[int]()
     for round_ in range(ROUNDS + 1):
@@ -228,10 +229,10 @@ def find_ripple(counts: Floats, exposure: Floats, mode: str) -> Floats | None:
         return None
     rate = np.interp(np.arange(len(seen)), np.flatnonzero(seen), counts[seen] / exposure[seen])
     window = min(RIPPLE_CELLS, len(rate) // 8) | 1  # fog fills a good part of the gate, however short that is
-    level = running_median(rate, window, mode)
+    level = median_filter(rate, window, mode=mode)
     # A median leaves an echo out, but wanders with the ripple; the mean of what lies near it does not.
     near = 3 * np.quantile(abs(rate - level) / (level + 1e-30), 0.7) * level
-    blur = partial(gaussian_blur, sigma=window / 3, mode=mode)
+    blur = partial(gaussian_filter1d, sigma=window / 3, mode=mode)
     wander = blur((rate - level).clip(-near, near)) + (blur(level) - level).clip(-near / 6, near / 6)
     expected = (level + wander) * exposure
     usable = seen & (expected >= 8)

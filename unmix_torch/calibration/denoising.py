@@ -2,8 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-
-from unmix_torch.calibration._filters import running_mean
+from scipy.ndimage import distance_transform_edt, uniform_filter, uniform_filter1d
 
 CONFIDENCE = 2.5  # standard errors
 LEVELS = 5
@@ -17,8 +16,6 @@ def denoise_counts(counts: NDArray, exposure: NDArray, min_exposure: float) -> I
     """The (H, W) rate behind `counts` ~ Poisson(rate * `exposure`). Pixels under `min_exposure` are filled in."""
     unseen = exposure < min_exposure
     if unseen.any():
-        from scipy.ndimage import distance_transform_edt
-
         nearest = tuple(distance_transform_edt(unseen, return_distances=False, return_indices=True))
         counts, exposure = counts[nearest], exposure[nearest]
     margin = 1 << LEVELS - 1
@@ -39,7 +36,7 @@ def smooth_counts(counts: NDArray, exposure: NDArray, mode: str) -> NDArray[np.f
     rate, low, high = np.zeros(len(counts)), np.zeros(len(counts)), np.full(len(counts), np.inf)
     last = np.full(len(counts), -1.0)
     while width < 2 * len(counts):
-        seen, exposed = running_mean(running_mean(sums, width, mode), width, mode).clip(min=0)
+        seen, exposed = uniform_filter1d(uniform_filter1d(sums, width, mode=mode), width, mode=mode).clip(min=0)
         known = exposed > 1e-9 * sums[1].max()
         mean = seen / np.where(known, exposed, np.inf)
         error = np.sqrt(seen / width + 1 / width**2) / np.where(known, exposed, 1e-30)
@@ -61,8 +58,8 @@ def _shrink(image: Image, variance: Image, pilot: Image | None, level: int = 0) 
     if pilot is None:
         along, across = 6 * shift + 5, 2 * shift + 1  # an edge is long and thin
         for detail, window in zip(details, [(along, across), (across, along), (along, along)], strict=True):
-            energy = np.maximum(_box_mean(detail * detail, window), 1e-20)
-            detail *= (1 - CAUTION * _box_mean(variance, window) / energy).clip(0, 1)
+            energy = np.maximum(uniform_filter(detail * detail, window), 1e-20)
+            detail *= (1 - CAUTION * uniform_filter(variance, window) / energy).clip(0, 1)
     else:
         pilot, *guides = _bands(pilot, shift)
         noise = RESIDUAL * variance + 1e-20
@@ -70,10 +67,6 @@ def _shrink(image: Image, variance: Image, pilot: Image | None, level: int = 0) 
             detail *= 1 - noise / (guide * guide + noise)
     smooth = _shrink(smooth, variance, pilot, level + 1)
     return _merge(_merge(smooth, details[0], shift, 1), _merge(details[1], details[2], shift, 1), shift, 0)
-
-
-def _box_mean(image: Image, window: tuple[int, int]) -> Image:
-    return running_mean(running_mean(image, window[0], axis=0), window[1])
 
 
 def _bands(image: Image, shift: int) -> list[Image]:

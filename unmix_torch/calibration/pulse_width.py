@@ -15,7 +15,6 @@ from torch import Tensor
 
 from unmix_torch._kernels.photon_store import CPU
 from unmix_torch._kernels.threads import even_slices, map_batches
-from unmix_torch.calibration._filters import running_parabola
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
 
@@ -83,7 +82,9 @@ def _residual_bump(capture: Capture, glow: float) -> Bump:
     expected = model.at_knots(model.readiness, edges[1:] - (stride + 1) / 2).expand_as(counts)
     shared = counts.sum((0, 1)) / expected.sum((0, 1))
     if (window := min(round(glow / stride), len(shared) - 1) | 1) >= 5:
-        shared = torch.from_numpy(running_parabola(shared.numpy(), window).clip(min=0)).float()
+        from scipy.signal import savgol_filter
+
+        shared = torch.from_numpy(savgol_filter(shared.double().numpy(), window, 2).clip(min=0)).float()
     expected = expected * shared
     expected = expected * (counts.sum(2, keepdim=True) / (expected.sum(2, keepdim=True) + 1e-9))
     weight = 1 / (expected.mean((0, 1)) + expected.mean() / 2 + 1e-9)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unmix_torch.calibration import ESTIMABLE, calibrate
+from unmix_torch.calibration import calibrate, is_calibrated
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, UnmixWarning, _warning_once, warn
 from unmix_torch.io.frames import FrameSource, blank_capture
@@ -26,8 +26,7 @@ FAINT_BACKGROUND = 0.02  # of the photons; a fainter one does not show where the
 def calibrate_on_opening(footage: FrameSource, most: int, surfaces: int) -> tuple[Capture, list[Recording]]:
     """A calibrated capture without photons, and the images that were read for it."""
     given, estimated = footage.blank.instrument, footage.blank.estimated
-    is_known = all(getattr(given, key) is not None for key in ("gate", *ESTIMABLE))
-    if is_known and not (surfaces > 1 and "echo" in estimated):
+    if is_calibrated(footage.blank, surfaces):
         return footage.blank, []
     opening, lit = list[Recording](), list[Recording]()
     for image in footage.images:
