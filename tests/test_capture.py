@@ -125,3 +125,14 @@ def test_a_return_before_the_time_offset_of_a_whole_period_is_far_not_negative(o
     depth = capture.depth_at(capture.ticks.double())
     assert depth.tolist() == pytest.approx([80.5e-9 * c / 2, 10.5e-9 * c / 2])
     assert capture.time_at(depth).tolist() == pytest.approx([40, 70])
+
+
+def test_the_dense_histogram_counts_each_photon_in_its_bin():
+    instrument = Instrument(bin_width=1e-10, gate=(1e-9, 2e-9))
+    capture = Capture.from_pixels(np.array([0, 0, 5, 5]), np.array([10, 19, 13, 13]), (2, 3), instrument)
+    expected = torch.zeros(10, 2, 3)
+    expected[0, 0, 0], expected[9, 0, 0], expected[3, 1, 2] = 1, 1, 2
+    assert torch.equal(capture.histogram(), expected)
+    assert torch.equal(capture.histogram(4), torch.stack([part.sum(0) for part in expected.split(4)]))
+    with pytest.raises(InputError, match="ticks_per_bin"):
+        capture.with_instrument(gate=(1e-9, 5e-2)).histogram()

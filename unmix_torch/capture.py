@@ -11,12 +11,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unmix_torch._kernels.histograms import histograms_by_group
 from unmix_torch._kernels.photon_store import SparseHistograms, order_bins, order_events
 from unmix_torch._kernels.ragged import PAD, chunk_budget, chunks_by_size
 from unmix_torch.errors import InputError
 from unmix_torch.physics import Instrument, PhotonModel
 from unmix_torch.physics.instrument import MAX_SPAN, SPEED_OF_LIGHT
 from unmix_torch.physics.pulse import Pulse
+
+MAX_HISTOGRAM_VALUES = 1 << 30  # 4 GB of float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,6 +235,26 @@ class Capture:
         """Row, column and tick (from tick 0) of each photon, each (photons,)."""
         pixel = torch.repeat_interleave(self.counts.flatten())
         return pixel // self.shape[1], pixel % self.shape[1], self.ticks.long() + self.origin
+
+    def histogram(self, ticks_per_bin: int = 1) -> Tensor:
+        """Dense (bins, H, W) float32 counts. Bin i starts at tick `i * ticks_per_bin`, counted from `origin`.
+
+        The bins cover the gate, or reach to the latest photon where the gate is not known.
+        """
+        if not isinstance(ticks_per_bin, int) or ticks_per_bin < 1:
+            raise InputError(f"ticks_per_bin must be a whole number of 1 or more, not {ticks_per_bin!r}.")
+        latest = int(self.tally.ticks.max()) if self.photons else 0
+        span = latest + 1 if self.instrument.gate is None else self.span
+        pixels, bins = self.counts.numel(), math.ceil(span / ticks_per_bin)
+        if pixels * bins > MAX_HISTOGRAM_VALUES:
+            raise InputError(
+                f"A dense histogram of {pixels:,} pixels and {bins:,} bins would take {pixels * bins * 4e-9:.1f} GB; "
+                f"the limit is {MAX_HISTOGRAM_VALUES:,} values. Crop the capture, narrow instrument.gate, or use "
+                "wider bins (ticks_per_bin)."
+            )
+        each_alone = torch.arange(pixels, device=self.device)
+        counts = histograms_by_group(self.tally, each_alone, (pixels, bins), ticks_per_bin)
+        return counts.view(*self.counts.shape, bins).movedim(-1, -3)
 
     def quietest_tick(self) -> int:
         """Where to cut cyclic time so that no surface is cut: at 0, unless photons gather there."""

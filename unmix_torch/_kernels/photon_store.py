@@ -1,6 +1,6 @@
 """The ticks of an image's pixels as one flat list, in which an entry may stand for many photons."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unmix_torch._kernels.bands import Outcome, map_bands
 from unmix_torch._kernels.ragged import chunk_budget, pick, ragged_range
 from unmix_torch._kernels.threads import map_batches
 
@@ -50,7 +51,7 @@ class SparseHistograms:
     @cached_property
     def _running_total(self) -> Tensor:
         assert self.repeats is not None
-        return pad(self.repeats, (1, 0)).cumsum(0, dtype=torch.int32)
+        return pad(self.repeats, (1, 0)).cumsum(0, dtype=torch.int64)
 
     def weights(self, entries: Tensor | slice) -> Tensor:
         """The photons of some entries, as float32."""
@@ -79,9 +80,25 @@ class SparseHistograms:
             yield slice(top, bottom), slice(edges[top], edges[bottom])
             top = bottom
 
+    def map_bands(
+        self, work: Callable[[slice, slice], Outcome], *, cost: float = 1, cost_per_pixel: float = 0, multiple: int = 1
+    ) -> list[Outcome]:
+        """`work(rows, entries)` for each band of the image; see `bands.map_bands`. The `cost` is that of an entry."""
+        height, width = self.lengths.shape
+        first_entries = self.starts[::width].cpu()
+        edges = first_entries.tolist()
+        return map_bands(
+            lambda rows: work(rows, slice(edges[rows.start], edges[rows.stop])),
+            height,
+            cost=first_entries.diff() * cost + width * cost_per_pixel,
+            device=self.ticks.device,
+            multiple=multiple,
+        )
+
     def per_photon(self, image: Tensor, rows: slice = slice(None)) -> Tensor:
         """Give each entry of `rows` its pixel's value in `image` (rows, W)."""
-        return image.flatten().repeat_interleave(self.lengths[rows].flatten())
+        lengths = self.lengths[rows].flatten()
+        return image.flatten().repeat_interleave(lengths.int() if len(self.ticks) < 1 << 31 else lengths)
 
     def lengths_of(self, kept: Tensor, rows: slice, entries: slice) -> Tensor:
         """(pixels of a band,) how many of the ascending entries `kept`, counted from the band's first, each holds."""
@@ -125,7 +142,7 @@ class SparseHistograms:
         total = int(self.photons_before_entry(self.starts[-1]))
         entry = torch.arange(0, total, total // most | 1, device=self.ticks.device)
         if self.repeats is not None:
-            entry = torch.searchsorted(self._running_total, entry.int(), right=True) - 1
+            entry = torch.searchsorted(self._running_total, entry, right=True) - 1
         return entry, pick(self.ticks, entry)
 
     def to(self, device: torch.device | str) -> "SparseHistograms":

@@ -10,15 +10,26 @@ from torch.nn.functional import pad
 
 PAD = torch.iinfo(torch.int32).max  # sorts after every tick
 HUGE_BYTES = 1 << 22  # from which NumPy asks for huge pages
+CACHE_ELEMENTS = 1 << 20  # about what a CPU's cache holds
+# Memory that is set aside for each element of a chunk, as the work on it makes many temporary tensors; and the most
+# elements, beyond which larger chunks are no faster.
+CUDA_BYTES, CUDA_ELEMENTS = 256, 1 << 28
+MPS_BYTES, MPS_ELEMENTS = 512, 1 << 26
 
 
 def chunk_budget(device: torch.device) -> int:
-    """How many elements to work on at once: what the cache holds on a CPU, a share of the memory on a GPU."""
+    """How many elements to work on at once: what the cache holds on a CPU, a share of the free memory on a GPU.
+
+    It is never less than on a CPU: a GPU that is too full for that should say so, and not crawl.
+    """
+    affordable = 0
     if device.type == "cuda":
-        return min(torch.cuda.mem_get_info(device)[0] // 256, 1 << 28)
-    if device.type == "mps":
-        return min(torch.mps.recommended_max_memory() // 512, 1 << 26)
-    return 1 << 20
+        # The driver counts what torch keeps for reuse as taken.
+        reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        affordable = min((torch.cuda.mem_get_info(device)[0] + reusable) // CUDA_BYTES, CUDA_ELEMENTS)
+    elif device.type == "mps":
+        affordable = min(torch.mps.recommended_max_memory() // MPS_BYTES, MPS_ELEMENTS)
+    return max(affordable, CACHE_ELEMENTS)
 
 
 def large_empty(shape: Sequence[int], like: Tensor) -> Tensor:
@@ -80,7 +91,8 @@ def interpolate(table: Tensor, position: Tensor) -> Tensor:
 
 def merge_runs(row: Tensor, tick: Tensor, count: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
     """Join consecutive entries of an int64 `row` that share a run of `width` ticks: their row, mean tick and count."""
-    _, members = ((row << 32) + tick // width).unique_consecutive(return_counts=True)
-    ends, whole = members.cumsum(0) - 1, count.long()
+    is_last = torch.ones_like(row, dtype=torch.bool)
+    is_last[:-1] = (row.diff() != 0) | ((tick // width).diff() != 0)
+    ends, whole = is_last.nonzero()[:, 0], count.long()
     count, total = (pick(terms.cumsum(0), ends).diff(prepend=ends.new_zeros(1)) for terms in (whole, whole * tick))
     return pick(row, ends), total / count, count.float()
