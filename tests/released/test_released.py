@@ -1,5 +1,6 @@
 """What each release promised, as scripts/record_release.py wrote it down. These records never change."""
 
+import csv
 import importlib
 import inspect
 import json
@@ -17,9 +18,19 @@ from unmix_torch.cli.main import main
 from unmix_torch.cli.refusals import dotted_keys
 from unmix_torch.io import load_result
 
-pytestmark = pytest.mark.parametrize(
-    "release", sorted(Path(__file__).parent.glob("[0-9]*")), ids=lambda path: path.name
-)
+RELEASES = [record.parent for record in sorted(Path(__file__).parent.glob("*/signatures.json"))]
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+def recorded(name):
+    """Run a test on each release's file of this name. The first release had no movies, rigs or records of results."""
+    paths = [release / name for release in RELEASES if (release / name).exists()]
+    assert paths
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.parent.name)
 
 
 def faults_of_signature(released, function):
@@ -73,6 +84,9 @@ def test_its_capture_opens_whole(release):
     read |= {"pulse_zero": instrument.pulse.zero, "shape": capture.shape, "is_signal": capture.is_signal}
     read |= {f"truth_{name}": image for name, image in vars(capture.truth).items()}
     for name in stored.keys() - {"format_version"}:
+        if stored[name].dtype.kind == "U":
+            assert read[name] == stored[name].item()
+            continue
         np.testing.assert_allclose(np.asarray(read[name], float), stored[name], rtol=1e-12, err_msg=name)
 
 
@@ -109,3 +123,45 @@ def test_training_goes_on_from_its_checkpoint(release, tmp_path):
     assert after["global_step"] == before["global_step"] * 3 // 2
     kernels = [each["state_dict"]["network.stem.0.weight"].flatten() for each in (before, after)]
     assert 0.9 < torch.cosine_similarity(*kernels, dim=0) < 1
+
+
+@recorded("methods.npz")
+@pytest.mark.parametrize("name", ["Unmixing", "Soft", "Learned", "Shin", "Pixelwise", "Oracle"])
+def test_a_method_is_no_less_accurate_than_it_was(path, name):
+    """A result may be corrected, so the errors are compared. Those of 575 pixels have a standard error of about 5%."""
+    capture, released = ut.load(path.parent / "capture.npz"), np.load(path)
+    result = ut.reconstruct(capture, getattr(ut, name)())
+    for image in ("depth", "signal"):
+        truth, before = getattr(capture.truth, image), torch.from_numpy(released[f"{name}.{image}"])
+        errors = [(found - truth)[capture.live].abs().mean() for found in (getattr(result, image), before)]
+        assert errors[0] < 1.1 * errors[1], image
+
+
+@recorded("movie")
+def test_its_movie_opens_whole(path):
+    movie, stored = load_result(path), np.load(path / "result.npz")
+    for name, images in stored.items():
+        np.testing.assert_array_equal(getattr(movie, name), images)
+    np.testing.assert_array_equal(load_result(path, image=2).depth, stored["depth"][2])
+    instrument = ut.load(path / "calibration.npz").instrument
+    for key, value in json.loads((path / "run.json").read_text())["instrument"].items():
+        assert instrument.summary()[key] == pytest.approx(value, abs=0), key
+
+
+@recorded("rig")
+def test_its_rig_still_removes_the_pixels_delays(path, tmp_path):
+    words = ["reconstruct", path.parent / "rig_scan.npz", "method=soft", f"output={tmp_path}", "--config-dir", path]
+    assert main([*map(str, words), "--config-name", "rig"]) == 0
+    truth = ut.load(path.parent / "capture.npz").truth.depth  # the scan is of the same scene
+    assert (load_result(tmp_path).depth - truth).abs().median() < 0.01  # the delays alone give 0.3 m
+
+
+@recorded("sweep")
+def test_its_sweep_opens_and_can_be_carried_on(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(path.parent / "capture.npz", ".")
+    jobs = [folder.parent for folder in shutil.copytree(path, Path("sweep")).glob("*/result.npz")]
+    assert main(["reconstruct", "capture.npz", "-m", "method=soft", "method.beta_z=1,4,9", "output=sweep"]) == 0
+    assert sorted(load_result(job).method["beta_z"] for job in jobs) == [1, 4]
+    with Path("sweep/sweep.csv").open(encoding="utf-8-sig") as table:
+        assert {float(row["method.beta_z"]) for row in csv.DictReader(table)} == {1, 4, 9}
