@@ -18,6 +18,7 @@ _HOMES = {
     "MeasuredPulse": "physics",
     "Oracle": "methods.oracle",
     "Pixelwise": "methods.pixelwise",
+    "Reference": "methods.reference",
     "Result": "result",
     "Scene": "simulation",
     "Shin": "methods.shin",
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from unmix_torch.methods.learned import Learned as Learned
     from unmix_torch.methods.oracle import Oracle as Oracle
     from unmix_torch.methods.pixelwise import Pixelwise as Pixelwise
+    from unmix_torch.methods.reference import Reference as Reference
     from unmix_torch.methods.shin import Shin as Shin
     from unmix_torch.methods.soft import Soft as Soft
     from unmix_torch.methods.unmixing import Unmixing as Unmixing
