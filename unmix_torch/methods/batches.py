@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import torch
 from torch import nn
 
-from unmix_torch._capture_batch import CaptureBatch, FramesDiverge
 from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
-from unmix_torch.methods.base import NO_SIGNAL, choose_device, prepare_capture, reconstruct
+from unmix_torch.methods.base import NO_SIGNAL, choose_device, prepare_capture
+from unmix_torch.methods.running import evaluating, reconstruct
+from unmix_torch.methods.scheduling import in_batches, scheduling_of
 from unmix_torch.result import Result
 
 BATCH_PIXELS = 1 << 17  # enough to hide the cost of starting each operation
@@ -23,36 +24,23 @@ def reconstruct_batch(
 ) -> list[Result]:
     """What `reconstruct` gives for each of `captures`, which share one shape and one calibrated instrument.
 
-    Where the method takes them as one stack, they also share the `residual` and the warnings of the fit.
+    Where the method takes them as one batch, they also share the `residual` and the warnings of the fit.
     """
-    if not (captures and getattr(method, "takes_stacks", False)) or any(capture.blinding for capture in captures):
-        return [reconstruct(capture, method, device=device) for capture in captures]
-    target, captures = choose_device(device), [prepare_capture(method, capture) for capture in captures]
-    most = BATCH_PIXELS // math.prod(captures[0].shape) // (2 if target.type == "cpu" else 1)
-    runs = even_slices(len(captures), max(most, 1))
-    stacks = map_batches(lambda run: _together(captures[run], method, target), runs, target)
-    return [result for stack in stacks for result in stack]
+    target = choose_device(device)
+    run = partial(reconstruct, method=method, device=target)
+    with evaluating(method, target):
+        if not (captures and scheduling_of(method).batches):
+            return [run(capture) for capture in captures]
+        prepared = [prepare_capture(method, capture) for capture in captures]
+        pixels = BATCH_PIXELS // (2 if target.type == "cpu" else 1)  # a CPU works on two batches at a time
+        parts = even_slices(len(prepared), max(pixels // math.prod(prepared[0].shape), 1))
+        batches = map_batches(lambda part: in_batches(run, prepared[part]), parts, target)
+    return [_noting_no_signal(result) for batch in batches for result in batch]
 
 
-def _together(captures: Sequence[Capture], method: nn.Module, device: torch.device) -> list[Result]:
-    if len(captures) == 1:
-        return [reconstruct(captures[0], method, device=device)]
-    try:
-        stacked = reconstruct(CaptureBatch.of(captures), method, device=device)
-        return [_frame_of(stacked, index) for index in range(len(captures))]
-    except FramesDiverge as disagreement:
-        choices = disagreement.choices
-    results: dict[int, Result] = {}
-    for choice in set(choices):
-        alike = [index for index, own in enumerate(choices) if own == choice]
-        results.update(zip(alike, _together([captures[index] for index in alike], method, device), strict=True))
-    return [results[index] for index in range(len(captures))]
-
-
-def _frame_of(stacked: Result, index: int) -> Result:
-    images: dict[str, Any] = {name: image[index].clone() for name, image in stacked.images().items()}
-    warnings = stacked.warnings
-    if not images["valid"].any() and NO_SIGNAL not in warnings:
-        warn(NO_SIGNAL)
-        warnings = (*warnings, NO_SIGNAL)
-    return replace(stacked, **images, seconds=stacked.seconds / len(stacked.depth), warnings=warnings)
+def _noting_no_signal(result: Result) -> Result:
+    """A dark frame among bright ones has not been warned of."""
+    if result.valid.any() or NO_SIGNAL in result.warnings:
+        return result
+    warn(NO_SIGNAL)
+    return replace(result, warnings=(*result.warnings, NO_SIGNAL))

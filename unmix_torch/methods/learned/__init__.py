@@ -5,10 +5,12 @@ import os
 from unmix_torch import stages
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
+from unmix_torch.methods.arguments import EstimateArgument
 from unmix_torch.methods.base import Method, make_result
 from unmix_torch.methods.learned.features import Inputs, network_inputs, recorded_share
 from unmix_torch.methods.learned.network import SHIPPED_WEIGHTS, load_weights
 from unmix_torch.methods.pml import into_gate
+from unmix_torch.methods.scheduling import Scheduling
 from unmix_torch.methods.soft import Evidence, Soft
 from unmix_torch.result import Result
 
@@ -22,7 +24,7 @@ class Learned(Method):
     """
 
     fit_parameters = ("weights", "estimate")
-    threads_by_batch = takes_stacks = True
+    estimate = EstimateArgument()
 
     def __init__(self, *, weights: str | None = None, estimate: str = "mean") -> None:
         super().__init__()
@@ -32,6 +34,9 @@ class Learned(Method):
         self.estimate_ = estimate
         self.soft = Soft(estimate=estimate)
         self.network = load_weights(SHIPPED_WEIGHTS if weights is None else weights)
+
+    def scheduling(self) -> Scheduling:
+        return Scheduling(own_threads=True, batches=True)
 
     def gather(self, capture: Capture) -> Evidence:
         return self.soft.gather(capture, rivals=True)
