@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from unmix_torch import _compat  # noqa: F401  (it installs the paths of earlier releases)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `unmix --help` does not wait for torch.
 _HOMES = {
@@ -27,7 +27,7 @@ _HOMES = {
     "UnmixWarning": "errors",
     "calibrate": "calibration",
     "load": "io",
-    "reconstruct": "methods.base",
+    "reconstruct": "methods.running",
     "reconstruct_movie": "movie",
     "score": "report.metrics",
     "simulate": "simulation",
@@ -39,11 +39,11 @@ if TYPE_CHECKING:
     from unmix_torch.errors import InputError as InputError
     from unmix_torch.errors import UnmixWarning as UnmixWarning
     from unmix_torch.io import load as load
-    from unmix_torch.methods.base import reconstruct as reconstruct
     from unmix_torch.methods.learned import Learned as Learned
     from unmix_torch.methods.oracle import Oracle as Oracle
     from unmix_torch.methods.pixelwise import Pixelwise as Pixelwise
     from unmix_torch.methods.reference import Reference as Reference
+    from unmix_torch.methods.running import reconstruct as reconstruct
     from unmix_torch.methods.shin import Shin as Shin
     from unmix_torch.methods.soft import Soft as Soft
     from unmix_torch.methods.unmixing import Unmixing as Unmixing

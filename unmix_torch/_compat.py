@@ -37,7 +37,12 @@ MODULES = {
 NAMES = {
     "capture": {"ragged_range": "_kernels.ragged:ragged_range", "shortest_lag": "physics.time_axis:shortest_lag"},
     "io": {"save_result": "report.folder:save_result"},
-    "methods.base": {"as_seen_by": ":prepare_capture"},
+    "methods.base": {
+        "as_seen_by": ":prepare_capture",
+        "choose_device": "devices:choose_device",
+        "gather": "methods.running:gather",
+        "reconstruct": "methods.running:reconstruct",
+    },
     "methods.learned.network": {
         "PROOF": ":CERTAIN_LOG_ODDS",
         "DISMISSED": ":OVERRULE_BELOW",
@@ -59,6 +64,7 @@ NAMES = {
 # Today's class -> the old names of its members -> the new name, or the path of a function that takes the instance.
 MEMBERS = {
     "capture:Capture": {"spread": "per_photon"},
+    "methods.base:Method": {name: f"_retired.learn:{name}" for name in ("takes_stacks", "threads_by_batch")},
     "physics.model:PhotonModel": {"is_steady": "has_uniform_background_rate"},
     "physics.pulse:GaussianPulse": {"spread": "half_width_68"},
     "physics.pulse:MeasuredPulse": {"spread": "half_width_68"},

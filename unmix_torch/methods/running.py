@@ -12,8 +12,9 @@ from torch import nn
 from unmix_torch import stages
 from unmix_torch.calibration.fit_check import check_fit
 from unmix_torch.capture import Capture
+from unmix_torch.devices import choose_device, explaining_out_of_memory
 from unmix_torch.errors import noting_warnings, warn
-from unmix_torch.methods.base import NO_SIGNAL, Method, choose_device, describe, prepare_capture
+from unmix_torch.methods.base import NO_SIGNAL, Method, describe, prepare_capture
 from unmix_torch.methods.scheduling import threads_for
 from unmix_torch.methods.unmixing import Unmixing
 from unmix_torch.result import Result
@@ -75,7 +76,7 @@ def evaluating(method: nn.Module, device: torch.device) -> Iterator[None]:
             method.zero_grad()  # `to` would move the gradients too
             method.to(device)
         method.eval()
-        with torch.no_grad(), threads_for(method):
+        with torch.no_grad(), threads_for(method), explaining_out_of_memory(device):
             yield
     finally:
         for part in in_training:
