@@ -1,5 +1,6 @@
 """The images that a method returns."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ from unmix_torch.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from unmix_torch.capture import Truth
+    from unmix_torch.capture import Capture, Truth
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Result:
     Attributes:
         depth: metres, finite everywhere; of the strongest return.
         signal: mean signal photons.
-        reflectivity: `signal` divided by the instrument's pulses and gain.
+        reflectivity: `signal` divided by the instrument's pulses and gain. All NaN from a method that estimates none.
         valid: true where the depth rests on photons, not on inpainting.
         depth_std: metres, where the method gives it.
         layer_depth: (surfaces, H, W) metres, nearest first, NaN where there is none; with several surfaces only.
@@ -33,6 +34,7 @@ class Result:
         misfit: how badly the fitted model explains each pixel's photons: a reduced deviance, about 1 where it holds.
         warnings: those of the run.
         residual: the photons beside what the fitted model expects, over time.
+        device: where the method ran, such as "cpu" or "cuda:0".
 
     Examples:
         >>> import torch, unmix_torch as ut
@@ -58,9 +60,15 @@ class Result:
     misfit: Tensor | None = None
     warnings: tuple[str, ...] = ()
     residual: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    device: str | None = None
 
     def __repr__(self) -> str:
         return f"Result({' x '.join(map(str, self.depth.shape))} pixels: {', '.join(self.images())})"
+
+    @property
+    def has_reflectivity(self) -> bool:
+        """Whether the method estimated a reflectivity."""
+        return not bool(self.reflectivity.isnan().all())
 
     def images(self) -> dict[str, Tensor]:
         """The images that this result has, by name."""
@@ -78,25 +86,52 @@ class Result:
         moved: dict[str, Any] = {name: image.detach().cpu() for name, image in self.images().items()}
         return replace(self, **moved)
 
-    def save(self, folder: str | PathLike[str], **options: Any) -> None:
-        """Write `result.npz`, `run.json` and `overview.png`. The options are those of `report.save_result`."""
+    def save(
+        self,
+        folder: str | PathLike[str],
+        *,
+        formats: Iterable[str] = (),
+        field_of_view: float | None = None,
+        rays: Any = None,
+        max_depth_std: float | None = None,
+        crop: Sequence[int] | None = None,
+        keep: Iterable[str | PathLike[str]] = (),
+        truth: "Truth | None" = None,
+        capture: "Capture | None" = None,
+        command: str | None = None,
+    ) -> None:
+        """Write `result.npz`, `run.json` and `overview.png`. `report.save_result` explains the arguments."""
         from unmix_torch.report.folder import save_result
 
-        save_result(self, folder, **options)
+        save_result(
+            self,
+            folder,
+            formats=formats,
+            field_of_view=field_of_view,
+            rays=rays,
+            max_depth_std=max_depth_std,
+            crop=crop,
+            keep=keep,
+            truth=truth,
+            capture=capture,
+            command=command,
+        )
 
     def plot(self, truth: "Truth | None" = None) -> "Figure":
         """The picture of `overview.png` as a Matplotlib figure; with a capture's `truth`, also the errors."""
         from unmix_torch.report.notebook import shown_in_notebooks
         from unmix_torch.report.plots import overview
 
-        return shown_in_notebooks(overview(self._as_one_image(), truth))
-
-    def _as_one_image(self) -> "Result":
-        if self.depth.ndim > 2:
-            raise InputError("This result is a whole movie. Take one image of it: load_result(folder, image=0).")
-        return self
+        check_one_image(self)
+        return shown_in_notebooks(overview(self, truth))
 
     def _repr_html_(self) -> str | None:
         from unmix_torch.report.notebook import result_html
 
         return result_html(self) if self.depth.ndim == 2 else None
+
+
+def check_one_image(result: Result) -> None:
+    """Refuse the result of a whole saved movie."""
+    if result.depth.ndim > 2:
+        raise InputError("This result is a whole movie. Take one image of it: load_result(folder, image=0).")

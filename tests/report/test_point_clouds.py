@@ -46,3 +46,81 @@ def test_depths_between_two_surfaces_are_left_out(tmp_path):
     assert flying == 0 and kept > 0.8 * everything
     with pytest.raises(ut.InputError, match="max_depth_std"):
         result.save(tmp_path, max_depth_std=-1)
+
+
+def wall(shape):
+    depth = 2 + torch.rand(shape, generator=torch.Generator().manual_seed(0))
+    return ut.Result(depth, 10 * depth, depth, depth > 0)
+
+
+def saved_points(folder):
+    ply = plyfile.PlyData.read(folder / "points.ply", mmap=False)["vertex"]
+    xyz = np.stack([ply[axis] for axis in "xyz"], -1)
+    np.testing.assert_allclose(laspy.read(folder / "points.las").xyz, xyz[:, [0, 2, 1]] * [1, 1, -1], atol=2e-5)
+    return xyz
+
+
+@pytest.fixture
+def no_picture(monkeypatch):
+    monkeypatch.setattr("unmix_torch.report.folder._write_overview", lambda result, truth, path: path.touch())
+
+
+def test_the_las_header_states_the_range_of_signal(tmp_path):
+    result = wall((3, 5))
+    write_las(result, tmp_path / "a.las", None, None)
+    record = (tmp_path / "a.las").read_bytes()[375 + 54 :]  # after the file's header and the record's own
+    assert record[4:10] == b"signal"
+    if record[3] & 0b110:  # the bits that say that there is a range
+        low, high = (np.frombuffer(record, "<f8", 1, offset)[0] for offset in (64, 88))
+        assert (low, high) == (result.signal.min(), result.signal.max())
+
+
+@pytest.mark.parametrize("form", ["vectors", "angles", "file"])
+def test_points_lie_along_the_given_rays(tmp_path, no_picture, form):
+    angles = np.array([[[0, 0], [90, 0], [180, 0]], [[0, 90], [-45, 0], [0, -30]]])
+    root = math.sqrt
+    vectors = np.array(
+        [[[0, 0, 1], [1, 0, 0], [0, 0, -1]], [[0, -1, 0], [-root(0.5), 0, root(0.5)], [0, 0.5, root(0.75)]]]
+    )
+    np.savez(tmp_path / "rig.npz", other=np.ones(9), look=angles)
+    result = wall((2, 3))
+    rays = {"vectors": 7 * vectors, "angles": torch.tensor(angles), "file": f"{tmp_path}/rig.npz:look"}[form]
+    result.save(tmp_path, formats=["ply", "las"], rays=rays)
+    np.testing.assert_allclose(
+        saved_points(tmp_path), (vectors * result.depth.numpy()[..., None]).reshape(-1, 3), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("upsample", [1, 3])
+@pytest.mark.parametrize("crop", [None, [1, 5, 2, 8]])
+def test_the_sensors_rays_serve_a_cropped_and_a_finer_result(tmp_path, no_picture, upsample, crop):
+    def angles(factor):
+        row, col = (np.indices((6 * factor, 8 * factor)) + 0.5) / factor
+        return np.stack([col - 4, 3 - row], -1)  # a degree a pixel
+
+    top, bottom, left, right = crop or [0, 6, 0, 8]
+    capture = ut.load(np.ones((bottom - top, right - left, 4), int), axes=["row", "col", "bin"], bin_width="1ns")
+    result = wall([upsample * size for size in capture.shape])
+    result.save(tmp_path, formats=["ply", "las"], rays=angles(1), crop=crop, capture=capture)
+    x, y, z = saved_points(tmp_path).T
+    expected = angles(upsample)[top * upsample : bottom * upsample, left * upsample : right * upsample]
+    found = np.degrees([np.arctan2(x, z), np.arctan2(-y, np.hypot(x, z))]).T
+    np.testing.assert_allclose(found, expected.reshape(-1, 2), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rays": np.ones((3, 2, 3))}, "3 rows x 2 columns, but the image has 2 x 3"),
+        ({"rays": np.ones((6, 3))}, r"shape is \(6, 3\)"),
+        ({"rays": np.zeros((2, 3, 3))}, "no direction for 6 pixels"),
+        ({"rays": np.full((2, 3, 2), np.nan)}, "no direction"),
+        ({"rays": np.full((2, 3, 2), 120)}, "elevation of 120"),
+        ({"rays": np.ones((2, 3, 3)), "field_of_view": 30}, "not both"),
+        ({"rays": "missing.npy"}, "^rays: "),
+    ],
+)
+def test_unusable_rays_are_refused(tmp_path, options, message):
+    with pytest.raises(ut.InputError, match=message):
+        wall((2, 3)).save(tmp_path, formats=["ply"], **options)
+    assert not list(tmp_path.iterdir())

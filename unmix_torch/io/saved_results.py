@@ -18,7 +18,7 @@ from unmix_torch.result import Result
 
 FORMAT_VERSION = 1
 MOVIE_VERSION = 2  # the arrays have a first axis
-UNFINISHED = "unfinished-"  # starts the name of the folder in which a movie grows, an `.npy` for each array
+UNFINISHED = "unfinished-"  # starts the name of the folder in which a movie grows, and stays if it is stopped
 IMAGES = ("depth", "signal", "reflectivity", "valid", "depth_std", "layer_depth", "layer_signal", "misfit")
 
 
@@ -37,6 +37,7 @@ def write_run(result: Result, files: list[str], path: Path, movie: MovieRecord |
     run = {
         "format_version": MOVIE_VERSION if movie else FORMAT_VERSION,
         "seconds": result.seconds,
+        "device": result.device,
         "warnings": result.warnings,
         "instrument": result.instrument,
         "estimated": result.estimated,
@@ -59,6 +60,7 @@ def load_result(folder: PathName, *, image: int | None = None) -> Result:
         check_version(run["format_version"], MOVIE_VERSION)
         fields: dict[str, Any] = {key: run[key] for key in ("instrument", "method", "seconds")}
         fields |= {"estimated": tuple(run["estimated"]), "warnings": tuple(run.get("warnings", ()))}
+        fields["device"] = run.get("device")
         is_growing = "movie" in run and run["movie"]["images"] is None
         names = [name for name in IMAGES if f"{name}.npy" in run["files"]] if is_growing else []
     if image is not None and "movie" not in run:
@@ -85,7 +87,7 @@ def load_result(folder: PathName, *, image: int | None = None) -> Result:
 
 
 def _latest(folder: Path) -> Path:
-    """`folder`, or what a killed run left in it if it holds no result of its own."""
+    """`folder`, or the last unfinished movie in it if it holds no result of its own."""
     runs = sorted(folder.glob(f"{UNFINISHED}*/run.json"), key=lambda path: path.stat().st_mtime)
     if runs and not (folder / "run.json").exists():
         return runs[-1].parent

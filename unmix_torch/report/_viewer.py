@@ -21,11 +21,13 @@ from unmix_torch import __version__
 from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, UnmixWarning
+from unmix_torch.io.rays import DEFAULT_FIELD_OF_VIEW, focal_length
 from unmix_torch.io.saved_results import MovieRecord
-from unmix_torch.io.writers.cloud import DEFAULT_FIELD_OF_VIEW, flying_limit, focal_length
+from unmix_torch.io.writers.cloud import flying_limit
 from unmix_torch.report._histograms import Bins, Histograms
 from unmix_torch.report._packing import Packed, pack, pack_counts, pack_curves, pack_rounded
 from unmix_torch.report._thinning import Thinned
+from unmix_torch.report.folder import OutputFolder
 from unmix_torch.report.plots import colour_limits
 from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result, duration
 from unmix_torch.result import Result
@@ -42,15 +44,7 @@ FEWEST_FRAMES, MOST_FRAMES = 4, 2048  # images of a movie; before there are fewe
 SAMPLE_RUNS, SAMPLE_RUN = 16, 256  # runs of pixels whose size stands for that of all
 
 
-def write_viewer(
-    result: Result,
-    path: Path,
-    *,
-    capture: Capture | None = None,
-    command: str | None = None,
-    field_of_view: float | None = None,
-    max_depth_std: float | None = None,
-) -> None:
+def write_viewer(result: Result, capture: Capture | None, output: OutputFolder, path: Path) -> None:
     """Write the page of a result on the CPU. The options are those of `save_result`."""
     capture = None if capture is None else _calibrated(capture, result)
     histograms = None if capture is None else Histograms(capture, result)
@@ -65,7 +59,7 @@ def write_viewer(
         binning=_binning(capture, bins),
         notes=capture.notes if capture else (),
     )
-    _write(page, result, path, command, field_of_view, max_depth_std)
+    _write(page, result, path, output.command, output.field_of_view, output.max_depth_std)
 
 
 @torch.no_grad()
@@ -75,11 +69,8 @@ def write_movie_viewer(
     movie: MovieRecord,
     sample: Result,
     notes: Sequence[str],
+    output: OutputFolder,
     path: Path,
-    *,
-    command: str | None,
-    field_of_view: float | None,
-    max_depth_std: float | None,
 ) -> None:
     """Write the page of a movie: as many images as fit, evenly spaced, and the photons of as many of those as fit.
 
@@ -127,7 +118,7 @@ def write_movie_viewer(
         binning=[*left_out, *_binning(fullest, list(histograms.choices())[detail])],
         notes=notes,
     )
-    _write(page, sample, path, command, field_of_view, max_depth_std)
+    _write(page, sample, path, output.command, output.field_of_view, output.max_depth_std)
 
 
 class _Page(NamedTuple):

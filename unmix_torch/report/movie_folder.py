@@ -1,9 +1,10 @@
-"""A movie as a folder of files. Its images go to the disk as they come, so that no fault loses them."""
+"""A movie on its way into an `OutputFolder`. Its images go to the disk as they come, so that no fault loses them."""
 
 import math
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,111 +15,112 @@ import torch
 
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
-from unmix_torch.io.atomic import PathName, atomic_path
+from unmix_torch.io.atomic import Writer, locked_folder, write_together
 from unmix_torch.io.captures import save_capture
 from unmix_torch.io.saved_results import UNFINISHED, MovieRecord, write_run
-from unmix_torch.io.writers.appending import NpyAppender, write_npz, write_pages
-from unmix_torch.report import folder as results
+from unmix_torch.io.writers.appending import NpyAppender
 from unmix_torch.report._thinning import Thinned
+from unmix_torch.report.folder import Contents, OutputFolder
 from unmix_torch.result import Result
 
 SAMPLE_IMAGES, SAMPLE_PIXELS = 256, 1 << 20  # that set the colour limits
 KEPT_CAPTURES, KEPT_ENTRIES = 256, 1 << 24  # for the viewer's histograms
 
 
-class MovieFolder:
-    """Takes a movie's images a batch at a time.
+class MovieWriter:
+    """Takes a movie's images a batch at a time. It holds the folder's lock until `finish`, which must be called.
 
     Args:
+        output: made with `is_movie=True`.
         blank: a capture with the movie's calibration, and no photons.
-        viewer: the options of `write_movie_viewer`.
+
+    Attributes:
+        images: how many it has taken.
+        location: the folder in which they are.
     """
 
-    def __init__(
-        self,
-        folder: PathName,
-        blank: Capture,
-        record: MovieRecord,
-        formats: Iterable[str],
-        keep: list[PathName],
-        viewer: dict[str, Any],
-    ) -> None:
-        self.folder, self.formats, self.keep = Path(folder).expanduser(), results._format_names(formats), keep
-        cloud = {key: value for key, value in viewer.items() if key != "command"}
-        results._check_movie_output(folder, formats=self.formats, keep=keep, **cloud)
-        self.blank, self.record, self.viewer = blank, record, viewer
-        self.unfinished = self.folder / f"{UNFINISHED}{uuid.uuid4().hex[:8]}"
-        self.stacks: dict[str, NpyAppender] = {}
-        self.captures = Thinned[Capture](KEPT_ENTRIES)
-        self.images, self.seconds = 0, 0.0
-        self.overview: Result | None = None
+    def __init__(self, output: OutputFolder, blank: Capture, record: MovieRecord) -> None:
+        self.output, self.blank, self.record = output, blank, record
+        self.location = self._growing = output.path / f"{UNFINISHED}{uuid.uuid4().hex[:8]}"
+        self.images, self._seconds = 0, 0.0
+        self._stacks: dict[str, NpyAppender] = {}
+        self._captures = Thinned[Capture](KEPT_ENTRIES)
+        self._overview: Result | None = None
+        self._lock = ExitStack()
+        self._lock.enter_context(locked_folder(output.path))
 
     def add(self, batch: Sequence[tuple[Capture, Result]], warnings: tuple[str, ...]) -> None:
+        """Append each capture's result. `warnings` are those of the movie so far."""
         try:
-            if self.overview is None:
+            if self._overview is None:
                 self._begin(replace(batch[0][1], warnings=warnings))
-            for name, stack in self.stacks.items():
+            for name, stack in self._stacks.items():
                 stack.put(self.images, np.stack([getattr(result, name).numpy() for _, result in batch]))
         except OSError as error:
-            raise InputError(f"Cannot write into {self.folder}: {error.strerror or error}.") from error
+            raise InputError(f"Cannot write into {self.output.path}: {error.strerror or error}.") from error
         for index, (capture, result) in enumerate(batch, self.images):
-            self.seconds += result.seconds
-            if self.overview is None or not self.overview.valid.any():
-                self.overview = result
-            if "html" in self.formats and self.captures.wants(index):
+            self._seconds += result.seconds
+            if self._overview is None or not self._overview.valid.any():
+                self._overview = result
+            if "html" in self.output.formats and self._captures.wants(index):
                 size = max(len(capture.tally.ticks), capture.counts.numel(), KEPT_ENTRIES // KEPT_CAPTURES)
-                self.captures.add(index, capture.changed(tally=replace(capture.tally)), size)  # less what it has cached
+                without_caches = capture.changed(tally=replace(capture.tally))
+                self._captures.add(index, without_caches, size)
         self.images += len(batch)
 
     def finish(self, warnings: tuple[str, ...], notes: Sequence[str], is_finished: bool) -> None:
-        """Replace the folder's result with the images so far, if there are any."""
-        for stack in self.stacks.values():
-            stack.close(self.images)
-        if self.images:
-            results._write_together(self.folder, self._writers(warnings, notes, is_finished), self.keep)
-        shutil.rmtree(self.unfinished, ignore_errors=True)
+        """Write the images so far as the folder's result. An unfinished movie stays beside an earlier result."""
+        with self._lock:
+            for stack in self._stacks.values():
+                stack.close(self.images)
+            if self.images and not is_finished and self.output.has_result:
+                self.output.write(self._contents(warnings, notes, is_finished), subfolder=self._growing)
+                for stack in self._stacks.values():
+                    stack.path.unlink()
+                return
+            if self.images:
+                self.output.write(self._contents(warnings, notes, is_finished))
+                self.location = self.output.path
+            shutil.rmtree(self._growing, ignore_errors=True)
 
     def _begin(self, first: Result) -> None:
-        self.unfinished.mkdir(parents=True)
-        self.stacks = {
-            name: NpyAppender(self.unfinished / f"{name}.npy", im.numpy()) for name, im in first.images().items()
+        self.output.rays_of(first, self.blank)  # rays of another shape are refused now, not after the last image
+        self._growing.mkdir(parents=True)
+        self._stacks = {
+            name: NpyAppender(self._growing / f"{name}.npy", image.numpy()) for name, image in first.images().items()
         }
-        for write in self._calibration().values():
-            write(self.unfinished / "calibration.npz")
-        with atomic_path(self.unfinished / "run.json") as path:
-            write_run(first, [*(f"{name}.npy" for name in self.stacks), *self._calibration()], path, self.record)
+        files = [*(f"{name}.npy" for name in self._stacks), *self._calibration()]
+        run = partial(write_run, first, files, movie=self.record)
+        write_together(self._growing, self._calibration() | {"run.json": run})
 
-    def _calibration(self) -> dict[str, Callable[[Path], object]]:
+    def _calibration(self) -> dict[str, Writer]:
         is_storable = isinstance(self.blank.instrument.detector, str)
         return {"calibration.npz": partial(save_capture, self.blank)} if is_storable else {}
 
-    def _writers(
-        self, warnings: tuple[str, ...], notes: Sequence[str], is_finished: bool
-    ) -> dict[str, Callable[[Path], object]]:
-        from unmix_torch.report._animation import shown_images, write_animation
-
-        assert self.overview is not None
-        sample = replace(self._sample(self.overview), warnings=warnings, seconds=self.seconds)
-        record, shown = replace(self.record, images=self.images, finished=is_finished), shown_images(self.images)
-        pictures = zip(*(self.stacks[name].images(shown) for name in ("depth", "valid", "reflectivity")), strict=True)
-        writers: dict[str, Callable[[Path], object]] = {
-            "result.npz": partial(write_npz, self.stacks),
-            "overview.png": partial(results._write_overview, self.overview, None),
-            "movie.gif": partial(write_animation, pictures, shown, sample),
-            **self._calibration(),
-        }
-        if "tiff" in self.formats:
-            writers |= {f"{name}.tif": partial(write_pages, stack, self.images) for name, stack in self.stacks.items()}
-        if "html" in self.formats:
+    def _contents(self, warnings: tuple[str, ...], notes: Sequence[str], is_finished: bool) -> Contents:
+        assert self._overview is not None
+        sample = replace(self._sample(self._overview), warnings=warnings, seconds=self._seconds)
+        record = replace(self.record, images=self.images, finished=is_finished)
+        more: dict[str, Writer] = {"movie.gif": partial(self._write_animation, sample), **self._calibration()}
+        if "html" in self.output.formats:
             from unmix_torch.report._viewer import write_movie_viewer
 
-            movie = partial(self._results, sample), self.captures, record, sample, notes
-            writers["viewer.html"] = partial(write_movie_viewer, *movie, **self.viewer)
-        return writers | {"run.json": partial(write_run, sample, [*writers, "run.json"], movie=record)}
+            results = partial(self._results, sample)
+            more["viewer.html"] = partial(
+                write_movie_viewer, results, self._captures, record, sample, notes, self.output
+            )
+        return Contents(sample, self._stacks, self._overview, more=more, movie=record)
+
+    def _write_animation(self, sample: Result, path: Path) -> None:
+        from unmix_torch.report._animation import shown_images, write_animation
+
+        shown = shown_images(self.images)
+        pictures = zip(*(self._stacks[name].images(shown) for name in ("depth", "valid", "reflectivity")), strict=True)
+        write_animation(pictures, shown, sample, path)
 
     def _results(self, like: Result, indices: range) -> Iterator[Result]:
-        for images in zip(*(stack.images(indices) for stack in self.stacks.values()), strict=True):
-            tensors: dict[str, Any] = dict(zip(self.stacks, map(torch.tensor, images), strict=True))
+        for images in zip(*(stack.images(indices) for stack in self._stacks.values()), strict=True):
+            tensors: dict[str, Any] = dict(zip(self._stacks, map(torch.tensor, images), strict=True))
             yield replace(like, **tensors)
 
     def _sample(self, like: Result) -> Result:
@@ -127,6 +129,10 @@ class MovieFolder:
         indices = range(0, self.images, math.ceil(self.images / count))
         images: dict[str, Any] = {
             name: torch.from_numpy(np.concatenate(list(stack.images(indices)), -2))
-            for name, stack in self.stacks.items()
+            for name, stack in self._stacks.items()
         }
         return replace(like, **images)
+
+
+def MovieFolder(folder: Any, blank: Capture, record: MovieRecord, formats: Any, keep: Any, viewer: Any) -> MovieWriter:  # noqa: N802
+    return MovieWriter(OutputFolder(folder, formats=formats, keep=keep, is_movie=True, **viewer), blank, record)

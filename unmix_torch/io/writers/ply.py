@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unmix_torch.io.writers.cloud import DEFAULT_FIELD_OF_VIEW as DEFAULT_FIELD_OF_VIEW
+from unmix_torch.io.rays import DEFAULT_FIELD_OF_VIEW as DEFAULT_FIELD_OF_VIEW
+from unmix_torch.io.rays import Rays
 from unmix_torch.io.writers.cloud import point_cloud
 from unmix_torch.result import Result
 
@@ -14,13 +15,17 @@ DTYPES = {"float": "<f4", "uchar": "u1"}
 
 
 def write_ply(
-    result: Result, path: Path, field_of_view: float | None = None, max_depth_std: float | None = None
+    result: Result,
+    path: Path,
+    field_of_view: float | None = None,
+    max_depth_std: float | None = None,
+    rays: Rays | None = None,
 ) -> None:
     """Write the points of a result on the CPU, in metres: x to the right, y down, z forward.
 
-    The options are those of `save_result`.
+    The options are those of `point_cloud`.
     """
-    cloud = point_cloud(result, field_of_view, max_depth_std)
+    cloud = point_cloud(result, field_of_view, max_depth_std, rays)
     points = np.empty(len(cloud.layer), [(name, DTYPES[kind]) for name, kind in PROPERTIES.items()])
     points["x"], points["y"], points["z"] = cloud.xyz
     points["signal"], points["layer"] = cloud.signal, cloud.layer
