@@ -1,4 +1,7 @@
-"""Light that no surface returned: ambient light, dark counts, fog, and echoes of the optics."""
+"""Light that no surface returned: ambient light, dark counts, fog, and echoes of the optics.
+
+The paper's background, equation (10), is flat in time; its mean count is Nr B, equation (12).
+"""
 
 import numpy as np
 import torch

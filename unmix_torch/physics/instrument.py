@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unmix_torch.errors import InputError, check_number, plain
 from unmix_torch.physics.detector import Detector, choose_detector
+from unmix_torch.physics.footprint import check_beam
 from unmix_torch.physics.profile import TimeProfile
 from unmix_torch.physics.pulse import Pulse
 from unmix_torch.physics.time_axis import TimeAxis
@@ -16,6 +17,8 @@ from unmix_torch.physics.time_axis import TimeAxis
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_SPAN = 1_000_000_000  # ticks in the gate: two spans must fit an int32
 PLAIN_PROFILES = {"background_shape": "flat", "tick_widths": "even"}
+MOST_REFRACTIVE_INDEX = 5.0  # above that of any transparent solid
+KEEP: Any = ...  # the default of a keyword for which None is a value
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,9 @@ class Instrument:
         flat_share: a map of the share of `background` that is flat in time, whatever its shape.
         estimate_pulse_shape: whether calibration, if `pulse` is unknown, finds its shape and not only a width.
         estimate_hot_pixels: whether calibration looks for hot pixels although there is a `mask`, and adds them to it.
+        beam: how a pixel collects light from around it: a Gaussian's standard deviation in pixels, or a kernel, which
+            is the image that the lidar makes of a point in its middle element. None and 0 mean no blur.
+        refractive_index: of the medium between the lidar and the scene, such as 1.33 for water.
     """
 
     bin_width: float
@@ -59,8 +65,15 @@ class Instrument:
     flat_share: Tensor | None = None
     estimate_pulse_shape: bool = False
     estimate_hot_pixels: bool = False
+    beam: float | Tensor | None = None
+    refractive_index: float = 1.0
 
     def __post_init__(self) -> None:
+        for name, image in self.maps.items():
+            if image.dtype == torch.float64:  # not every device has it, and it would spread to the results
+                object.__setattr__(self, name, image.float())
+        check_beam(self.beam)
+        check_number("instrument.refractive_index", self.refractive_index, 0, MOST_REFRACTIVE_INDEX, exclusive=True)
         check_number("instrument.bin_width", self.bin_width, exclusive=True)
         if self.period is not None:
             check_number("instrument.period", self.period, self.bin_width, exclusive=True)
@@ -93,8 +106,31 @@ class Instrument:
         if detector and (missing := [f"instrument.{key}" for key in detector.needs if getattr(self, key) is None]):
             raise InputError(f"instrument.detector={detector.name} needs {' and '.join(missing)}; give that too.")
 
-    def changed(self, **changes: Any) -> "Instrument":
+    def changed(
+        self,
+        *,
+        bin_width: float = KEEP,
+        period: float | None = KEEP,
+        gate: tuple[float, float] | None = KEEP,
+        pulse: Pulse | None = KEEP,
+        background: float | Tensor | None = KEEP,
+        mask: Tensor | None = KEEP,
+        pulses: int | Tensor | None = KEEP,
+        gain: float | Tensor = KEEP,
+        time_offset: float | Tensor = KEEP,
+        background_shape: TimeProfile | Literal["flat"] | None = KEEP,
+        tick_widths: TimeProfile | Literal["even"] | None = KEEP,
+        detector: str | Detector = KEEP,
+        dead_time: float | Tensor | None = KEEP,
+        dark_rate: Tensor | None = KEEP,
+        flat_share: Tensor | None = KEEP,
+        estimate_pulse_shape: bool = KEEP,
+        estimate_hot_pixels: bool = KEEP,
+        beam: float | Tensor | None = KEEP,
+        refractive_index: float = KEEP,
+    ) -> "Instrument":
         """Replace some fields. A background that was counted in another gate is scaled to the new one, or forgotten."""
+        changes = {name: value for name, value in locals().items() if name != "self" and value is not KEEP}
         if "mask" in changes:
             changes.setdefault("estimate_hot_pixels", False)
         new = replace(self, **changes)
@@ -106,6 +142,21 @@ class Instrument:
         if isinstance(self.background_shape, TimeProfile) or new_first < first or new_stop > stop:
             return replace(new, background=None, flat_share=None)
         return replace(new, background=self.background * ((new_stop - new_first) / (stop - first)))
+
+    def to(self, device: torch.device | str) -> "Instrument":
+        """The instrument with its maps on `device`; itself if they are there already."""
+        moved: dict[str, Any] = {name: image.to(device) for name, image in self.maps.items()}
+        return self if all(moved[name] is image for name, image in self.maps.items()) else replace(self, **moved)
+
+    @property
+    def speed_of_light(self) -> float:
+        """Metres a second in the medium. A surface at depth z returns a pulse after 2 z / that, as in equation (1)."""
+        return SPEED_OF_LIGHT / self.refractive_index
+
+    @property
+    def has_beam(self) -> bool:
+        """Whether a pixel collects light from beyond its own square."""
+        return self.beam is not None and bool(torch.as_tensor(self.beam).any())
 
     def pulse_in_ticks(self) -> Pulse:
         """The pulse, integrated over the tick."""
@@ -122,7 +173,8 @@ class Instrument:
     @property
     def maps(self) -> dict[str, Tensor]:
         """The fields that are maps."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor) and value.ndim}
+        images = {name: value for name, value in vars(self).items() if isinstance(value, Tensor) and value.ndim}
+        return {name: image for name, image in images.items() if name != "beam"}
 
     def check_maps(self, shape: tuple[int, ...]) -> None:
         """Refuse maps that are not of an image's `shape`."""
@@ -173,6 +225,8 @@ class Instrument:
             "tick_widths": "uneven" if isinstance(self.tick_widths, TimeProfile) else None,
             "detector": detector and detector.name,
             "dead_time": mean(self.dead_time),
+            "beam": "kernel" if isinstance(self.beam, Tensor) and self.beam.ndim else mean(self.beam),
+            "refractive_index": None if self.refractive_index == 1 else self.refractive_index,
         }
         return {
             "bin_width": self.bin_width,

@@ -1,4 +1,7 @@
-"""The expected count of any tick of any pixel, and all that follows from it."""
+"""The expected count of any tick of any pixel, and all that follows from it.
+
+Equations are those of Rapp and Goyal, "A Few Photons Among Many" (2017).
+"""
 
 import math
 from collections.abc import Callable
@@ -8,9 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unmix_torch._kernels.ragged import PAD, chunk_budget, interpolate, pick
+from unmix_torch._kernels.bands import in_bands
+from unmix_torch._kernels.ragged import PAD, interpolate, pick
 from unmix_torch.physics.background import Background
 from unmix_torch.physics.detector import Timing, choose_detector
+from unmix_torch.physics.footprint import Footprint
 from unmix_torch.physics.instrument import Instrument
 from unmix_torch.physics.profile import Table, TimeProfile
 from unmix_torch.physics.pulse import Pulse
@@ -42,6 +47,9 @@ class PhotonModel:
     """How the photons of an image come about. It is differentiable in its arguments and the instrument's tensors.
 
         count(p, t) = ready(p, t) * width(t) * [signal * pulse(t - time) + background(p, t)]
+
+    With ready = width = 1 and a flat background this is equation (5), where `signal` is Nr eta alpha S. A pixel with a
+    `Footprint` sees many points q, and has the sum of w(p, q) * signal(q) * pulse(t - time(q)): see `expected_image`.
 
     `pulse` is integrated over the tick. A `pixel` is a row-major index, a `tick` counts from the gate's start, a
     `time` is the fractional tick at which a pixel sees a return, and `signal` counts the photons that arrive. All
@@ -142,10 +150,12 @@ class PhotonModel:
             return torch.ones(*self.shape, 1, device=self.device)
         count = min(max(MOST_READINESS // math.prod(self.shape[-2:]), 32), 512, self.axis.span + 1)
         knots = torch.linspace(0, self.axis.span - 1, count, device=self.device)
-        batches = self.pixels.view(-1, 1).split(chunk_budget(self.device) // count)
-        return torch.cat([torch.as_tensor(self.ready(batch, knots), device=self.device) for batch in batches]).view(
-            *self.shape, count
-        )
+        pixels = self.pixels.view(-1, 1)
+
+        def ready(part: slice) -> Tensor:
+            return torch.as_tensor(self.ready(pixels[part], knots), device=self.device)
+
+        return in_bands(ready, len(pixels), cost=count, device=self.device, dim=0).view(*self.shape, count)
 
     @cached_property
     def ambient(self) -> Tensor:
@@ -175,9 +185,25 @@ class PhotonModel:
         return self.ready(pixel, tick) * self.widths.between(tick, tick + 1)
 
     def expected(self, pixel: Tensor, tick: Tensor, time: Tensor, signal: Tensor) -> Tensor:
-        """The mean count of a tick, under a return at `time` and the background."""
+        """The mean count of a tick, under a return at `time` and the background: equation (5)."""
         light = signal * self.pulse.density(self.axis.lag(tick - time)) + self.background.rate(pixel, tick)
         return self.sensitivity(pixel, tick) * light
+
+    def footprint(self, upsample: int = 1) -> Footprint:
+        """How the pixels collect the light of a scene that has `upsample` points to the side of a pixel."""
+        return Footprint((self.shape[-2], self.shape[-1]), upsample, self.instrument.beam, self.device)
+
+    def expected_image(self, tick: Tensor, time: Tensor, signal: Tensor) -> Tensor:
+        """(H, W, n) the mean counts of (n,) ticks, where each pixel sees all the points of its footprint.
+
+        Args:
+            time: (k H, k W) of each point of the scene, without `skew`; k is the factor `upsample`.
+            signal: (k H, k W) the photons that a pixel of the mean `response` would get if it saw that point alone.
+        """
+        times, signals = self.footprint(time.shape[-1] // self.shape[-1]).points(time[None], signal[None])
+        pixel, offset = self.pixels[..., None], self.axis.lag(tick - (times + self.skew)[..., None])
+        returned = ((signals * self.response)[..., None] * self.pulse.density(offset)).sum(0)
+        return self.sensitivity(pixel, tick) * (returned + self.background.rate(pixel, tick))
 
     def expected_background(self, pixel: Tensor, start: Tensor, stop: Tensor) -> Tensor:
         """The mean count of background in the ticks from `start` to before `stop`, over which `ready` varies little."""
@@ -206,7 +232,7 @@ class PhotonModel:
             start = (self.axis.fold(tick) - (stride - 1) / 2).clamp(0, self.axis.span - stride)
             return torch.stack([(((each - start) / stride).clamp_(0, 1) * seen).sum(0) for each in edges])
 
-        return signal * self._in_chunks(before, pixel, time, *edge)
+        return signal * self._for_each(before, pixel, time, *edge)
 
     def odds(self, offset: Tensor, signal: Tensor, rate: Tensor) -> Tensor:
         """The odds that a photon is signal, `offset` ticks after a return, where `background.rate` is `rate`."""
@@ -216,6 +242,8 @@ class PhotonModel:
         """Log-likelihood ratio of a return at `time` against background alone.
 
             sum_i log(1 + signal * pulse(t_i - time) / background(t_i)) - signal * detectable(time)
+
+        Its maximum over `signal` is equation (15), and over `time` equation (19).
 
         Args:
             pixel, time, signal: (pixels,).
@@ -236,7 +264,7 @@ class PhotonModel:
             return torch.ones_like(time)
         if self.detector is None and self.widths.values is None and self._nodes[1] > 1:
             return self._share_before(self.axis.span - 0.5 - time) - self._share_before(-0.5 - time)
-        return self._in_chunks(total, pixel.new_zeros(()) if self.detector is None else pixel, time)[0]
+        return self._for_each(total, pixel.new_zeros(()) if self.detector is None else pixel, time)[0]
 
     def moments(self, pixel: Tensor, time: Tensor, signal: Tensor) -> Moments:
         """What the photons of a return say on average."""
@@ -248,7 +276,7 @@ class PhotonModel:
             coupling = kept * score
             return torch.stack([term.sum(0) for term in (seen, seen * score, kept, coupling, coupling * score)])
 
-        return Moments(*self._in_chunks(sums, pixel, time, signal))
+        return Moments(*self._for_each(sums, pixel, time, signal))
 
     def _share_before(self, offset: Tensor) -> Tensor:
         """The pulse's distribution function. The nodes are too far apart to show where an edge cuts it."""
@@ -287,10 +315,13 @@ class PhotonModel:
             values = torch.nn.functional.avg_pool1d(values[None], cells, 1, cells // 2, count_include_pad=False)[0]
         return Table(self.axis, values, self.widths.stride)
 
-    def _in_chunks(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """(k, ...) of a `function` from flat arguments to (k, n), in pieces that fit the cache."""
+    def _for_each(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """(k, ...) of a `function` that sums over the pulse's nodes, from flat arguments to (k, n)."""
         arguments = torch.broadcast_tensors(*arguments)
-        size = max(chunk_budget(self.device) // (4 * len(self._nodes[0])), 1)
-        pieces = zip(*(argument.flatten().split(size) for argument in arguments), strict=True)
-        sums = torch.cat([function(*piece) for piece in pieces], 1)
+        flat = [argument.flatten() for argument in arguments]
+
+        def work(part: slice) -> Tensor:
+            return function(*(argument[part] for argument in flat))
+
+        sums = in_bands(work, len(flat[0]), cost=4 * len(self._nodes[0]), device=self.device, dim=1)
         return sums.view(len(sums), *arguments[0].shape)

@@ -1,4 +1,4 @@
-"""The shape of the laser pulse as the detector sees it.
+"""The shape of the laser pulse as the detector sees it: s(t) of equation (1), scaled to an area of 1.
 
 Times are offsets from the pulse's peak: seconds in an `Instrument`, ticks after `in_ticks`.
 """
@@ -11,12 +11,16 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
+from torch.nn.functional import conv1d, pad
 
+from unmix_torch._kernels.gaussian import gaussian_density
 from unmix_torch._kernels.ragged import interpolate
 from unmix_torch.errors import InputError, check_number, plain
 
 TICK_VARIANCE = 1 / 12  # of the rounding to a tick
 SMOOTH_SIGMA = 1.5  # ticks; from here on, a Gaussian integrated over the tick is a wider one to 0.1% of its peak
+SMOOTHING = 0.2  # pulse widths over which a measured pulse is smoothed before its slope is taken
+SPLINE_REACH = 10  # samples; the influence of one on a cubic spline falls by 3.7 with each
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,19 @@ class GaussianPulse:
         return self.sigma**-2
 
     def density(self, offset: Tensor) -> Tensor:
-        """Probability per unit of time."""
-        # Far offsets are capped, as exp is slow where it underflows.
-        exponent = ((offset * offset) * (-0.5 / math.log(2) / self.sigma**2)).clamp_(min=-72)
-        return exponent.sub_(math.log2(self.sigma * math.sqrt(2 * math.pi))).exp2_()
+        """Probability per unit of time: exp(-offset^2 / (2 sigma^2)) / (sigma sqrt(2 pi))."""
+        sigma = self._differentiable_sigma
+        if isinstance(sigma, Tensor):
+            return gaussian_density(offset / sigma, 1.0) / sigma
+        return gaussian_density(offset, sigma)
+
+    @property
+    def _differentiable_sigma(self) -> float | Tensor:
+        return self.sigma
 
     def score(self, offset: Tensor) -> Tensor:
         """Derivative of a photon's log-likelihood by the delay."""
-        return offset * self.information
+        return offset * self._differentiable_sigma**-2
 
     def share(self, width: float) -> float:
         """The largest share of the photons that an interval of `width` holds."""
@@ -74,11 +83,9 @@ class _WideGaussian(GaussianPulse):
 
     light: float | Tensor
 
-    def density(self, offset: Tensor) -> Tensor:
-        if not isinstance(self.light, Tensor):
-            return super().density(offset)
-        stretch = self.sigma * (self.light**2 + TICK_VARIANCE).rsqrt()  # 1, with the gradient
-        return super().density(offset * stretch) * stretch
+    @property
+    def _differentiable_sigma(self) -> float | Tensor:
+        return (self.light**2 + TICK_VARIANCE).sqrt() if isinstance(self.light, Tensor) else self.sigma
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,7 @@ class _ShortGaussian(GaussianPulse):
     @cached_property
     def information(self) -> float:
         offset = torch.linspace(*self.reach, 2001, device="cpu")
-        return float(torch.trapezoid(self.density(offset) * self.score(offset) ** 2, offset))
+        return float(torch.trapezoid(self.density(offset) * self.score(offset) ** 2, offset).detach())
 
     def density(self, offset: Tensor) -> Tensor:
         near, far = self._edges(offset)
@@ -111,19 +118,24 @@ class MeasuredPulse:
     """A pulse given as a histogram. It has the methods of `GaussianPulse`.
 
     Args:
-        samples: (bins,) counts, with any flat floor already subtracted.
+        samples: (bins,) counts, with any flat floor already subtracted. If they are a tensor, `density` and `score`
+            pass gradients to it.
         spacing: time from one sample to the next.
         zero: the (fractional) index that stands for no delay; by default the peak.
     """
 
-    def __init__(self, samples: ArrayLike, spacing: float, zero: float | None = None) -> None:
-        values = np.asarray(samples, dtype=np.float64)
+    def __init__(self, samples: ArrayLike | Tensor, spacing: float, zero: float | Tensor | None = None) -> None:
+        given = samples.cpu().double() if isinstance(samples, Tensor) else torch.from_numpy(np.array(samples, float))
+        values = given.detach().numpy()
         check_number("the spacing of instrument.pulse_shape", spacing, exclusive=True)
         if values.ndim != 1 or not np.isfinite(values).all() or (values < 0).any() or not values.any():
             raise InputError("instrument.pulse_shape must be one row of finite, non-negative counts, not all zero.")
         self.samples = values / values.sum()
         self.spacing = spacing
-        self.zero = self._peak() if zero is None else zero
+        # The same two as tensors, through which gradients flow.
+        self._samples = given / given.sum()
+        self._zero = self._peak() if zero is None else zero
+        self.zero: float = plain(self._zero)
 
     @cached_property
     def sigma(self) -> float:
@@ -152,10 +164,10 @@ class MeasuredPulse:
 
     @cached_property
     def information(self) -> float:
-        return float((np.pad(self.samples, 1) * self._scores**2).sum())
+        return float((pad(self._samples, (1, 1)) * self._scores**2).sum().detach())
 
     def density(self, offset: Tensor) -> Tensor:
-        return self._look_up(np.pad(self.samples, 1) / self.spacing, offset)
+        return self._look_up(pad(self._samples, (1, 1)) / self.spacing, offset)
 
     def score(self, offset: Tensor) -> Tensor:
         return self._look_up(self._scores, offset)
@@ -169,13 +181,11 @@ class MeasuredPulse:
 
     def in_ticks(self, bin_width: float) -> "MeasuredPulse":
         """The pulse in ticks. A measurement by the same timer already holds the rounding to a tick."""
-        from scipy.ndimage import gaussian_filter1d
-
         spacing = self.spacing / bin_width
         blur = math.sqrt(max(1 / spacing**2 - 1, 0) * TICK_VARIANCE)  # in samples
         margin = math.ceil(4 * blur)
-        samples = gaussian_filter1d(np.pad(self.samples, margin), blur) if blur > 0.1 else np.pad(self.samples, margin)
-        return MeasuredPulse(samples, spacing, self.zero + margin)
+        samples = pad(self._samples, (margin, margin))
+        return MeasuredPulse(_smoothed(samples, blur) if blur > 0.1 else samples, spacing, self._zero + margin)
 
     @cached_property
     def _distribution(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -186,33 +196,48 @@ class MeasuredPulse:
         return np.interp(share, below, edges)
 
     @cached_property
-    def _smooth(self) -> NDArray[np.float64]:
-        """The samples, with a zero at each end, and without the counting noise that a derivative would amplify."""
-        from scipy.ndimage import gaussian_filter1d
+    def _scores(self) -> Tensor:
+        """The score at each sample and at a zero beyond each end, without the noise that a derivative would amplify."""
+        smooth = _smoothed(pad(self._samples, (1, 1)), SMOOTHING * self.sigma / self.spacing)
+        return -torch.gradient((smooth + 1e-3 * smooth.max()).log(), spacing=float(self.spacing))[0]
 
-        return gaussian_filter1d(np.pad(self.samples, 1), 0.2 * self.sigma / self.spacing, mode="constant")
-
-    @cached_property
-    def _scores(self) -> NDArray[np.float64]:
-        return -np.gradient(np.log(self._smooth + 1e-3 * self._smooth.max()), self.spacing)
-
-    def _peak(self) -> float:
-        from scipy.interpolate import CubicSpline
-        from scipy.ndimage import gaussian_filter1d
-
-        def highest(blur: float) -> float:
-            smooth = gaussian_filter1d(np.pad(self.samples, 2), blur, mode="constant")
-            near = smooth.argmax() + np.linspace(-1, 1, 2001)
-            return float(near[CubicSpline(np.arange(len(smooth)), smooth)(near).argmax()] - 2)
-
+    def _peak(self) -> Tensor:
         # Smoothing draws the peak towards a tail, in proportion to its variance; so that is extrapolated away.
-        blur = 0.2 * self.sigma / self.spacing
-        once, twice = highest(blur), highest(math.sqrt(2) * blur)
-        return once - float(np.clip(twice - once, -blur, blur))
+        blur, samples = SMOOTHING * self.sigma / self.spacing, pad(self._samples, (2, 2))
+        once, twice = (_highest(_smoothed(samples, width)) - 2 for width in (blur, math.sqrt(2) * blur))
+        return once - (twice - once).clamp(-blur, blur)
 
-    def _look_up(self, padded: NDArray[np.float64], offset: Tensor) -> Tensor:
-        table = torch.as_tensor(padded, dtype=offset.dtype, device=offset.device)
-        return interpolate(table, offset / self.spacing + (self.zero + 1))
+    def _look_up(self, padded: Tensor, offset: Tensor) -> Tensor:
+        position = offset / self.spacing
+        zero = self._zero.to(position.dtype).to(offset.device) if isinstance(self._zero, Tensor) else self._zero
+        return interpolate(padded.to(position.dtype).to(offset.device), position + (zero + 1))
+
+
+def _smoothed(samples: Tensor, blur: float) -> Tensor:
+    """(n,) `samples` convolved with a Gaussian of `blur` samples. Unlike SciPy's filter, this passes gradients."""
+    radius = int(4 * blur + 0.5)
+    taps = torch.arange(-radius, radius + 1, dtype=samples.dtype, device=samples.device)
+    kernel = (-0.5 * (taps / blur).square()).softmax(0)
+    if samples.requires_grad:
+        return conv1d(samples[None], kernel[None, None], padding=radius)[0]
+    # Torch's convolution would hold samples x taps values, and a pulse in picoseconds has thousands of each.
+    return torch.from_numpy(np.convolve(samples.numpy(), kernel.numpy())[radius : radius + len(samples)])
+
+
+def _highest(samples: Tensor) -> Tensor:
+    """The fractional index at which the cubic spline through (n,) `samples` peaks."""
+    from scipy.interpolate import CubicSpline
+
+    values, index = samples.detach().numpy(), np.arange(len(samples))
+    spline, near = CubicSpline(index, values), values.argmax() + np.linspace(-1, 1, 2001)
+    peak = near[spline(near).argmax()]
+    if not samples.requires_grad:
+        return samples.new_tensor(peak)
+    # The slope is zero at the peak, and linear in the samples. So a change of them moves it by -slope / curvature.
+    around = index[np.abs(index - peak) < SPLINE_REACH]
+    weights = torch.from_numpy(CubicSpline(around, np.eye(len(around)))(peak, 1))
+    slope = weights @ samples[around[0] : around[-1] + 1]
+    return peak - (slope - slope.detach()) / min(float(spline(peak, 2)), -1e-12)
 
 
 def lobe_width(samples: NDArray) -> float:

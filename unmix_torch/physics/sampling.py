@@ -1,11 +1,10 @@
-"""Draws photons from a photon model."""
+"""Draws photons from a photon model: signal and background as the two Poisson processes of equations (9) to (12)."""
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unmix_torch.physics.instrument import SPEED_OF_LIGHT
 from unmix_torch.physics.model import PhotonModel
 
 
@@ -37,7 +36,7 @@ def _returned(
     instrument, widths = model.instrument, model.widths
     assert instrument.pulse is not None
     offset = torch.as_tensor(instrument.time_offset, dtype=torch.float64).expand(model.shape)[rows]
-    delay = (depth.double() * 2 / SPEED_OF_LIGHT + offset).numpy().ravel()
+    delay = (depth.double() * 2 / instrument.speed_of_light + offset).numpy().ravel()
     widest = 1.0 if widths.values is None else float(widths.values.max())
     source = np.arange(len(delay)).repeat(rng.poisson(signal.numpy().ravel() * widest))
     arrival = delay[source] + instrument.pulse.sample(len(source), rng)
