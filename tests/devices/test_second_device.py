@@ -48,8 +48,19 @@ def assert_same_on(device, capture, method):
     not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch has no hook for a device written in Python",
 )
-def test_every_test_that_takes_a_device_passes_on_the_standin():
-    command = [sys.executable, "-m", "pytest", "--standin", "-q", "--tb=short", "-p", "no:cacheprovider"]
+def test_these_tests_pass_on_the_standin():
+    """`pytest --standin` alone also runs every other test that takes a device, which takes some minutes."""
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "--standin",
+        "tests/devices",
+        "-q",
+        "--tb=short",
+        "-p",
+        "no:cacheprovider",
+    ]
     child = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert child.returncode == 0, child.stdout + child.stderr
 
