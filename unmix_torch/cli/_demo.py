@@ -1,4 +1,4 @@
-"""What `unmix demo` adds to `evaluate`: a comparison, and what to type next."""
+"""`unmix demo`: an evaluation, a comparison, and what to type next."""
 
 import shlex
 import shutil
@@ -10,7 +10,10 @@ from torch import nn
 
 from unmix_torch.capture import Capture
 from unmix_torch.cli import console
-from unmix_torch.cli.job import Job
+from unmix_torch.cli._reconstructing import evaluate, run_and_save
+from unmix_torch.cli._simulating import simulated
+from unmix_torch.cli._steps import calibrated_for
+from unmix_torch.cli.job import Job, Metrics
 from unmix_torch.methods import base
 from unmix_torch.methods.learned import Learned
 from unmix_torch.methods.pixelwise import Pixelwise
@@ -26,9 +29,20 @@ NEXT = (
 )
 
 
+def demo(job: Job) -> Metrics:
+    if job.quiet or not job.settings["save"]:
+        return evaluate(job)
+    method = featured_method(job)
+    capture = calibrated_for(method, simulated(job))
+    result, metrics = run_and_save(job, capture, method)
+    compare(job, capture, result)
+    job.say(what_next(job))
+    return metrics
+
+
 def featured_method(job: Job) -> nn.Module:
     """The best method, unless the user chose one. The config's default stays `unmixing`, whose keys are released."""
-    typed = any(key.split(".")[0] == "method" for key in job.typed_values())
+    typed = any(key.split(".")[0] in ("method", "weights") for key in job.typed_values())
     return job.method() if typed or HydraConfig.get().job.config_name != "demo" else Learned()
 
 

@@ -1,74 +1,66 @@
-"""Running a job's method on its capture: on all photons for the images, and on a part for the held-out score."""
+"""`unmix reconstruct` and `unmix evaluate`."""
 
-import time
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeGuard
+from typing import Any
 
-import torch
 from torch import nn
 
-from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
-from unmix_torch.cli import console
-from unmix_torch.cli._shared import SharedWork
-from unmix_torch.cli.job import Job
-from unmix_torch.learning.held_out import held_out_likelihood, split_photons
-from unmix_torch.methods import base
+from unmix_torch.cli import console, schemas
+from unmix_torch.cli._movie import make_movie
+from unmix_torch.cli._simulating import simulated
+from unmix_torch.cli._steps import capture_of, held_out_score, result_of
+from unmix_torch.cli.job import Job, Metrics
+from unmix_torch.cli.reading import read
+from unmix_torch.movie import reconstruct_movie
+from unmix_torch.report.folder import save_result
+from unmix_torch.report.metrics import score
+from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result
 from unmix_torch.result import Result
 
-
-def capture_of(job: Job, source: Callable[[Job], Capture]) -> Capture:
-    """`source(job)`. A sweep calibrates it, and keeps it for the next job."""
-    if job.shared is None:
-        return source(job)
-    return job.shared.get("capture", job.capture_digest, lambda: calibrate(source(job)))
+SWEEP_KEYS: schemas.Fields = {"save": (bool, True), "held_out": (float | None, None)}
 
 
-def result_of(job: Job, capture: Capture, method: nn.Module) -> Result:
-    """Reconstruct. A sweep keeps the evidence for the jobs that differ in the fit alone."""
-    reconstruct = partial(base.reconstruct, capture, method, device=job.settings["device"])
-    if job.shared is None or not _has_two_halves(method):
-        return reconstruct()
-    key = job.evidence_digest(method.fit_parameters)
-    evidence = job.shared.get("evidence", key, partial(base.gather, capture, method, device=job.settings["device"]))
-    if job.settings["save"]:
-        result = reconstruct(evidence=evidence)
-    else:
-        # Checking a fit costs about half of it. Where no misfit is kept, the first job's warnings stand for all.
-        first, result = job.shared.get("check", key, lambda: (job.folder, reconstruct(evidence=evidence)))
-        if first != job.folder:
-            result = _unchecked(job, capture, method, evidence)
-    return replace(result, seconds=result.seconds + job.shared.seconds("evidence"))
+def reconstruct_keys() -> schemas.Fields:
+    movie = {
+        "frames_per_image": (int | None, None),
+        "calibration_images": schemas.keywords(reconstruct_movie)["calibration_images"],
+    }
+    return schemas.reader_keywords() | schemas.method_keys() | schemas.result_keys() | SWEEP_KEYS | movie
 
 
-def held_out_score(job: Job, capture: Capture, method: nn.Module) -> float:
-    """Nats a pixel. The split depends on the capture and the seed alone, so that all settings meet the same one."""
-    share, device, shared = 1 - job.held_out, job.settings["device"], job.shared or SharedWork()
-    with console.plain_warnings(silent=True):  # they would be about a capture that the user does not have
-        key = f"{job.capture_digest} {share}"
-        fitted, held_out = shared.get(
-            "split", key, lambda: split_photons(calibrate(capture), share, job.settings["seed"])
-        )
-        if _has_two_halves(method):
-            key = job.evidence_digest(method.fit_parameters)
-            evidence = shared.get("split evidence", key, partial(base.gather, fitted, method, device=device))
-            result = _unchecked(job, fitted, method, evidence)
-        else:
-            result = base.reconstruct(fitted, method, device=device)
-        return float(held_out_likelihood(result, held_out, share))
+def reconstruct(job: Job) -> Metrics:
+    method = job.method()
+    return make_movie(job, method) if job.is_movie else run_and_save(job, capture_of(job, read, method), method)[1]
 
 
-@torch.no_grad()
-def _unchecked(job: Job, capture: Capture, method: base.Method, evidence: Any) -> Result:
-    started, device = time.perf_counter(), base.choose_device(job.settings["device"])
-    result = method.to(device).fit(base.prepare_capture(method, capture).to(device), evidence).cpu()
-    return replace(result, seconds=time.perf_counter() - started)
+def evaluate_keys() -> schemas.Fields:
+    return schemas.scene_keys(calibration="estimated") | schemas.method_keys() | schemas.result_keys() | SWEEP_KEYS
 
 
-def _has_two_halves(method: nn.Module) -> TypeGuard[base.Method]:
-    """A subclass with its own `estimate` or `forward` does more than `gather` and `fit`."""
-    if not isinstance(method, base.Method) or not method.fit_parameters:
-        return False
-    return (type(method).estimate, type(method).forward) == (base.Method.estimate, base.Method.forward)
+def evaluate(job: Job) -> Metrics:
+    method = job.method()
+    return run_and_save(job, capture_of(job, simulated, method), method)[1]
+
+
+def run_and_save(job: Job, capture: Capture, method: nn.Module) -> tuple[Result, Metrics]:
+    """Reconstruct, score as far as the job allows, say how it went, and write the result."""
+    job.say(f"{job.file or job.scenes[0]}: {describe_capture(capture)}")
+    with console.progress(job.quiet):
+        result = result_of(job, capture, method)
+        held_out = {"held_out_score": held_out_score(job, capture, method)} if job.held_out else {}
+    result = replace(result, warnings=console.warnings_so_far())
+    if job.file or result.estimated:
+        job.say(describe_instrument(result.instrument, result.estimated))
+    job.say(describe_result(result))
+    metrics = {"valid_share": float(result.valid.float().mean()), "seconds": result.seconds}
+    if capture.truth is not None:
+        metrics = score(result, capture) | {"depth_mae": float((result.depth - capture.truth.depth).abs().mean())}
+    metrics |= held_out
+    if errors := console.describe_errors(metrics):
+        job.say(errors)
+    if job.settings.get("save", True):
+        options: dict[str, Any] = job.options_of(save_result) | {"capture": capture, "command": job.command_line()}
+        save_result(result, job.folder, keep=job.inputs, truth=capture.truth, **options)
+        job.say(f"Wrote {job.folder}: see overview.png" + " and viewer.html" * job.has_viewer)
+    return result, metrics

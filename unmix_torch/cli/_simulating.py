@@ -6,11 +6,21 @@ from torch import Tensor
 
 from unmix_torch.calibration import ESTIMABLE
 from unmix_torch.capture import Capture
-from unmix_torch.cli.job import Job
+from unmix_torch.cli.job import Job, Metrics
 from unmix_torch.errors import InputError, check_number
+from unmix_torch.io.captures import save_capture
 from unmix_torch.io.options import instrument_fields
+from unmix_torch.report.summaries import describe_capture
 from unmix_torch.simulation import draw_photons, load_scene, simulate
 from unmix_torch.simulation.simulator import PROTOCOLS
+
+
+def write_simulated(job: Job) -> Metrics:
+    path = job.path("capture.npz")
+    capture = simulated(job)
+    save_capture(capture, path)
+    job.say(f"{describe_capture(capture)}\nWrote {path}")
+    return {"photons": capture.photons}
 
 
 def simulated(job: Job, index: int = 0) -> Capture:

@@ -19,6 +19,7 @@ from unmix_torch.cli._hydra import Hydra, create_config_search_path, get_args_pa
 from unmix_torch.cli.commands import execute
 from unmix_torch.cli.job import Job
 from unmix_torch.cli.refusals import as_refusals
+from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.errors import InputError
 
 CONFIGS = "pkg://unmix_torch.configs"
@@ -31,7 +32,7 @@ def run(command: str, words: list[str]) -> int:
         raise InputError(
             f"unmix has neither --shell-completion nor --experimental-rerun; see `unmix {command} --help`."
         )
-    schemas.register(command)
+    schemas.register(command, bool(files))
     sweeps.register()
     search_path = create_config_search_path(CONFIGS)
     # As in Hydra, --config-path comes before the packaged configs, and --config-dir after them.
@@ -54,13 +55,14 @@ def _launch(hydra: Hydra, command: str, files: list[Path], options: Namespace, w
     if options.config_name and "output" not in hydra.compose_config(name, [], RunMode.RUN):
         raise InputError(f"The config {name!r} lacks the command's keys; start it with `defaults: [command, _self_]`.")
     overrides, swept = ([arguments.protect(word, split) for word in options.overrides] for split in (False, True))
+    has_many_jobs = len(files) > 1 and not COMMANDS[command].pools_files
     if options.hydra_help:
         hydra.hydra_help(name, get_args_parser(), Namespace(overrides=overrides))
     elif options.cfg:
         hydra.show_cfg(name, overrides, options.cfg, options.package, options.resolve)
     elif options.info:
         hydra.show_info(options.info, name, overrides)
-    elif options.multirun or len(files) > 1 or (config := _of_one_run(hydra, name, overrides, swept)) is None:
+    elif options.multirun or has_many_jobs or (config := _of_one_run(hydra, name, overrides, swept)) is None:
         return sweeps.run(hydra, command, files, hydra.compose_config(name, swept, RunMode.MULTIRUN))
     elif refusal := run_composed(hydra, name, config, partial(_run_alone, command, files, words)):
         raise refusal
@@ -84,7 +86,7 @@ def _run_alone(command: str, files: list[Path], words: list[str], config: DictCo
         with as_refusals():
             folder = HydraConfig.get().run.dir
             output = Path(config.output if folder == "." else folder)
-            execute(Job(command, config, files[0] if files else None, output, words=tuple(words)))
+            execute(Job(command, config, tuple(files), output, words=tuple(words)))
     except InputError as refusal:
         return refusal
     return None

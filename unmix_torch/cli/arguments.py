@@ -10,14 +10,10 @@ from typing import Any, NoReturn
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from unmix_torch.cli._hydra import get_args_parser
+from unmix_torch.cli.schemas import TEXT_KEYS, path_keys
 from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.errors import InputError
 
-TEXT_KEYS = {"output", "scene", "variable"}
-# These take a path, a list, or a plain value.
-MAPS = ("background", "mask", "pulses", "gain", "time_offset", "dark_rate")
-CURVES = ("pulse_shape", "background_shape", "tick_widths")
-FILE_KEYS = {f"instrument.{key}" for key in MAPS + CURVES} | {"method.weights", "resume", "scenes"}
 PLAIN_VALUE = re.compile(r"null|true|false|[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 HYDRA_SYNTAX = re.compile(r"'.*'|\".*\"|(choice|range|sort|shuffle)\(.*\)")
 NUMBERS = re.compile(r"\[.*\]|(interval|tag|int|float)\(.*\)|[\d.]+(, +[\d.]+)+", re.DOTALL)  # a list, or a range
@@ -48,17 +44,18 @@ def protect(override: str, sweeping: bool = False) -> str:
     """Quote the value of a key that takes a path, so that it arrives as it was typed."""
     prefixed, equals, value = override.partition("=")
     key = prefixed.lstrip("+")
-    if key not in TEXT_KEYS | FILE_KEYS:
+    takes_values = key in path_keys()
+    if not takes_values and key not in TEXT_KEYS:
         return MICROSECONDS.sub(r"\1us", override)
     if not equals or (HYDRA_SYNTAX.fullmatch(value) and not _exists(value)):
         return override
     if not value:
         raise InputError(f"{key}= has no value; give one, or leave the key out.")
-    if key in FILE_KEYS and NUMBERS.fullmatch(value) and not _exists(value):
+    if takes_values and NUMBERS.fullmatch(value) and not _exists(value):
         return override
     parts = _split_between_paths(value) if sweeping and key != "output" else [value]
     return f"{prefixed}=" + ",".join(
-        part if key in FILE_KEYS and PLAIN_VALUE.fullmatch(part) else _quote(_home(part)) for part in parts
+        part if takes_values and PLAIN_VALUE.fullmatch(part) else _quote(_home(part)) for part in parts
     )
 
 

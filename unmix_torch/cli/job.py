@@ -34,19 +34,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HELD_OUT_SHARE = 0.5
-NOT_OF_THE_CAPTURE = ("method", "device", "formats", "field_of_view", "max_depth_std", "save", "held_out")
+NOT_OF_THE_CAPTURE = ("method", "device", "formats", "field_of_view", "max_depth_std", "save", "held_out", "weights")
+
+Metrics = dict[str, Any]
+
+
+def is_first_process() -> bool:
+    """Distributed training runs the whole command once for each device."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
 @dataclass(frozen=True)
 class Job:
-    """`command` with its composed `config`, reading `file` and writing into `folder`.
+    """`command` with its composed `config`, reading `files` and writing into `folder`.
 
     A job of a sweep is `quiet`, and takes what it can from the work that is `shared` with the jobs before it.
     """
 
     command: str
     config: DictConfig
-    file: Path | None
+    files: tuple[Path, ...]
     folder: Path
     quiet: bool = False
     shared: SharedWork | None = None
@@ -57,11 +64,17 @@ class Job:
         """The resolved config, as plain values."""
         return cast(dict[str, Any], OmegaConf.to_container(self.config, resolve=True, throw_on_missing=True))
 
+    @property
+    def file(self) -> Path | None:
+        """The file of a job that has at most one."""
+        return self.files[0] if self.files else None
+
     @cached_property
     def inputs(self) -> list[Path]:
         """The files that the job reads."""
         named = [*self.settings.get("instrument", {}).values(), self.settings.get("method", {}).get("weights")]
-        paths = [path for name in [self.file, *named] if isinstance(name, str | Path) for path in files_named(name)]
+        named += [self.settings.get(key) for key in ("weights", "guide", "rays", "truth")]
+        paths = [path for name in [*self.files, *named] if isinstance(name, str | Path) for path in files_named(name)]
         for scene in self.scenes:
             paths += sorted(Path(scene).glob("*"))
         return [path for path in paths if path.is_file()]
@@ -79,6 +92,10 @@ class Job:
             return share
         wanted = self.settings.get("objective") == "held_out_score" or (self.quiet and self.command == "reconstruct")
         return HELD_OUT_SHARE if wanted and not self.is_movie else 0.0
+
+    @property
+    def makes_images(self) -> bool:
+        return "formats" in self.settings
 
     @property
     def is_movie(self) -> bool:
@@ -106,7 +123,7 @@ class Job:
     def _digest(self, **changes: Any) -> str:
         inputs = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in self.inputs]
         settings = self.settings | {"output": None, "objective": None} | changes
-        identity = [__version__, self.command, self.file and os.path.realpath(self.file), settings, inputs]
+        identity = [__version__, self.command, [*map(os.path.realpath, self.files)], settings, inputs]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
 
     def typed_values(self) -> dict[str, Any]:
@@ -125,7 +142,7 @@ class Job:
         if not self.quiet:
             return shlex.join(["unmix", self.command, *self.words])
         hydra = HydraConfig.get()
-        words = [*([str(self.file)] if self.file else []), *hydra.overrides.task]
+        words = [*map(str, self.files), *hydra.overrides.task]
         for source in hydra.runtime.config_sources:
             words += ["--config-dir", source.path] if source.provider == "command-line" else []
         words += ["--config-name", hydra.job.config_name] if hydra.job.config_name not in (None, self.command) else []
@@ -193,6 +210,8 @@ class Job:
             raise InputError(
                 f"method._target_={target} must make a torch.nn.Module that turns a capture into a result."
             )
+        if (weights := self.settings.get("weights")) is not None:
+            method.load(weights)
         return method
 
     def path(self, name: str) -> Path:

@@ -1,5 +1,6 @@
 """Reading a job's file, and `unmix inspect`."""
 
+from pathlib import Path
 from typing import Any
 
 from unmix_torch.calibration import calibrate
@@ -13,10 +14,10 @@ from unmix_torch.report import plots
 from unmix_torch.report.summaries import describe_capture, describe_instrument
 
 
-def read(job: Job) -> Capture:
-    """The capture in the job's file, not yet calibrated. Says what reading inferred, and left out."""
-    assert job.file is not None
-    capture = load(job.file, **{key: job.settings[key] for key in reader_keywords()}, **job.settings["instrument"])
+def read(job: Job, file: Path | None = None) -> Capture:
+    """The capture in `file`, or in the job's only one, not yet calibrated. Says what reading inferred, and left out."""
+    keys = {key: job.settings[key] for key in reader_keywords() if key in job.settings}
+    capture = load(file or job.file, **keys, **job.settings["instrument"])
     for note in capture.notes:
         job.say(note)
     return capture

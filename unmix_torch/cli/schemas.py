@@ -3,6 +3,8 @@
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import field, make_dataclass
+from functools import cache
+from os import PathLike
 from types import UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
@@ -11,31 +13,42 @@ from omegaconf import MISSING, OmegaConf
 from torch import Tensor
 
 import unmix_torch
+from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.io.options import instrument_fields
 from unmix_torch.report.folder import save_result
 
 METHODS = ("Unmixing", "Soft", "Learned", "Shin", "Pixelwise", "Oracle")
 TIME_ARGUMENTS = ("window",)  # of the methods: seconds in Python, but typed with or without a unit
+# Beside those of the instrument, these keys may name a file, or hold a plain value or a list.
+PATH_KEYS = ("weights", "method.weights", "resume", "start", "scenes", "guide", "rays")
+TEXT_KEYS = ("output", "scene", "variable", "truth")  # always text, even if it looks like a number
 
 Fields = dict[str, tuple[Any, Any]]  # name -> type, default
 
 
-def register(command: str) -> None:
+def register(command: str, has_files: bool = False) -> None:
     """Store the schemas of `command` and of the methods, and the config "command", which a user's can extend."""
     store = ConfigStore.instance()
-    fields = _command_fields(command)
+    instrument = _dataclass("instrument", keywords(instrument_fields))
+    fields: Fields = {"output": (str, f"outputs/{command}"), "instrument": (instrument, instrument()), "seed": (int, 0)}
+    fields |= COMMANDS[command].load("schema")()
     store.store(name="unmix_schema", node=_dataclass(command, fields))
     store.store(name="command", node={"defaults": [command]})
-    # ${simulated:A,B} lets one experiment serve the commands that simulate, with A, and those that read a file.
-    OmegaConf.register_new_resolver("simulated", lambda yes, no: yes if "scene" in fields else no, replace=True)
+    # ${simulated:A,B} lets one experiment serve a simulation, with A, and a file, with B.
+    OmegaConf.register_new_resolver("simulated", lambda yes, no: no if has_files else yes, replace=True)
     if "method" in fields:
-        for name in METHODS:
-            arguments = keywords(getattr(unmix_torch, name).__init__)
+        for name, class_name in built_in_methods().items():
+            arguments = keywords(getattr(unmix_torch, class_name).__init__)
             arguments |= {key: (Any, arguments[key][1]) for key in TIME_ARGUMENTS if key in arguments}
             if "seed" in arguments:
                 arguments["seed"] = (int, "${seed}")
-            target: Fields = {"_target_": (str, f"unmix_torch.{name}")}
-            store.store(group="method", name=name.lower(), node=_dataclass(name, target | arguments))
+            target: Fields = {"_target_": (str, f"unmix_torch.{class_name}")}
+            store.store(group="method", name=name, node=_dataclass(class_name, target | arguments))
+
+
+def built_in_methods() -> dict[str, str]:
+    """The name of each method's class, by the value of the key `method`."""
+    return {name.lower(): name for name in METHODS}
 
 
 def keywords(function: Callable[..., Any], omit: Collection[str] = ()) -> Fields:
@@ -53,38 +66,42 @@ def reader_keywords() -> Fields:
     return keywords(unmix_torch.load, omit=keywords(instrument_fields))
 
 
-def _command_fields(command: str) -> Fields:
-    fields: Fields = {"output": (str, f"outputs/{command}")}
-    fields["instrument"] = (schema := _dataclass("instrument", keywords(instrument_fields)), schema())
-    if command == "train":
-        from unmix_torch.learning.training import train
+def scene_keys(calibration: str = "true") -> Fields:
+    """The arguments of `simulate` that are about the scene and the light, with this default of `calibration`."""
+    fields = keywords(unmix_torch.simulate, omit=keywords(instrument_fields).keys() - {"background"})
+    return fields | {
+        "crop": (Any, None),
+        "sbr": (float | None, None),
+        "stride": (int, 1),
+        "calibration": (str, calibration),
+    }
 
-        return fields | keywords(train, omit=fields)
-    simulation = keywords(unmix_torch.simulate)
-    fields |= {"seed": simulation["seed"], "crop": (Any, None)}
-    if command in ("reconstruct", "inspect", "calibrate", "tune"):
-        fields |= reader_keywords()
-    if command not in ("reconstruct", "inspect", "calibrate"):
-        fields |= simulation | {"sbr": (float | None, None), "stride": (int, 1)}
-    if command not in ("simulate", "inspect", "calibrate"):
-        fields |= {"method": (Any, MISSING)} | keywords(unmix_torch.reconstruct, omit=["method", "evidence"])
-        fields |= keywords(save_result, omit=["keep", "truth", "capture", "command"])
-    if command in ("demo", "evaluate", "tune"):
-        fields["calibration"] = (str, "estimated")
-    if command in ("demo", "evaluate", "reconstruct"):
-        fields |= {"save": (bool, True), "held_out": (float | None, None)}
-    if "method" in fields:
-        fields["objective"] = (str | None, None)
-    if command == "reconstruct":
-        movie = keywords(unmix_torch.reconstruct_movie)
-        fields |= {"frames_per_image": (int | None, None), "calibration_images": movie["calibration_images"]}
-    if command == "calibrate":
-        fields["distance"] = (float | None, None)
-    if command == "tune":
-        from unmix_torch.learning.tuning import tune
 
-        fields |= keywords(tune, omit=[*fields, "supervised"]) | {"scenes": (Any, None)}
-    return fields
+def method_keys() -> Fields:
+    """What `Job.method` reads."""
+    return {"method": (Any, MISSING), "weights": (str | None, None)}
+
+
+def result_keys() -> Fields:
+    """Where a method runs, and how its result is judged and written."""
+    fields = keywords(unmix_torch.reconstruct, omit=["method", "evidence"]) | {"objective": (str | None, None)}
+    return fields | keywords(save_result, omit=["keep", "truth", "capture", "command"])
+
+
+def calibrate_keys() -> Fields:
+    return reader_keywords() | {"distance": (float | None, None)}
+
+
+@cache
+def path_keys() -> frozenset[str]:
+    """The keys that may name a file. Of the instrument's, they are those that take more than numbers and times."""
+    hints = get_type_hints(instrument_fields)
+    maps = [key for key in keywords(instrument_fields) if _takes_a_path(hints[key])]
+    return frozenset([*PATH_KEYS, *(f"instrument.{key}" for key in maps)])
+
+
+def _takes_a_path(hint: Any) -> bool:
+    return any(kind is Any or PathLike in (kind, get_origin(kind)) for kind in (hint, *get_args(hint)))
 
 
 def _config_type(hint: Any) -> Any:

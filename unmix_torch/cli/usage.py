@@ -1,14 +1,16 @@
 """The help pages. They name no default: `--cfg job` shows those, from their one source."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Literal
+from importlib import import_module
+from typing import Any, Literal
 
 METHOD_KEYS = {
     "method": "unmixing, soft, learned, shin, pixelwise or oracle",
     "method.beta_alpha": "weight of the penalty on reflectivity; higher is smoother",
     "method.beta_z": "weight of the penalty on depth",
+    "weights": "a file of the method's tensors, as `unmix train` and `method.save` write it",
     "device": "auto, cpu, cuda, cuda:N or mps",
     "formats": "further outputs, of [html,tiff,mat,ply,las]; html is the viewer",
     "field_of_view": "degrees across the image's width, for the point cloud",
@@ -23,6 +25,8 @@ FILE_KEYS = {
     "frames": "[start,stop]: use only these frames",
     "reversed": "true where the timer runs from the photon to the next pulse",
     "dwell": "time spent on a pixel, for a stream of absolute time tags",
+    "sync_channel": "the channel of a stream that carries the laser's pulses, or every n-th of them",
+    "markers": "which marker is which, as {pixel:1,line_start:2,line_stop:3,frame:4}",
     "time_axis": "first or last: the time axis of a histogram cube",
     "pad": "the value in the unused slots of padded times",
 }
@@ -73,16 +77,48 @@ OPTIONS = {
     "--config-name NAME": "start from NAME.yaml, such as tuned",
     "--hydra-help": "Hydra's other options",
 }
+TRAIN_KEYS = {
+    "scenes": "a folder of scenes, or procedural",
+    "tiles": "how many captures to simulate",
+    "epochs": "passes over them",
+    "accelerator": "Lightning's accelerator",
+    "devices": "how many devices",
+    "strategy": "Lightning's strategy, such as ddp",
+    "start": "weights to begin with: shipped, or a file",
+    "instrument.bin_width": "with a pulse, and a period or gate: train for this instrument alone",
+    "resume": "a checkpoint to go on from; true for the last one in output",
+}
+TUNE_KEYS = {
+    "steps": "most gradient steps",
+    "scenes": "[a,b], or a folder of scenes: without FILE, tune on all of them at once",
+    "prior": "true also tunes the roughness and the jump of soft",
+}
+RIG_KEYS = {"distance": "metres to the target, which fixes the zero of depth"}
 
 
 @dataclass(frozen=True)
 class Command:
-    """What a command does, how it is typed, and its main keys."""
+    """What a command does, and how it is typed. A command also has a config of its name in `configs/`.
+
+    Attributes:
+        keys: the main keys, with their lines of help.
+        action: "module:function" within `cli`. The function takes a `Job` and returns its metrics.
+        schema: likewise, a function that returns the command's keys beside `output`, `instrument` and `seed`.
+        pools_files: whether several files make one job, and not a job each.
+    """
 
     summary: str
     example: str
     keys: dict[str, str]
-    file: Literal["", "FILE", "[FILE]"] = ""
+    file: Literal["", "FILE", "[FILE]", "[FILE ...]"] = ""
+    action: str = ""
+    schema: str = ""
+    pools_files: bool = False
+
+    def load(self, part: Literal["action", "schema"]) -> Callable[..., Any]:
+        """Import that function. A command so pays only for what it uses."""
+        module, _, name = getattr(self, part).partition(":")
+        return getattr(import_module(f"{__package__}.{module}"), name)
 
 
 COMMANDS = {
@@ -90,61 +126,63 @@ COMMANDS = {
         "compare the paper's method with ours on the embedded scene, and write a viewer",
         "method=soft",
         METHOD_KEYS | SCENE_KEYS | SCORING_KEYS | CROP_KEYS,
+        action="_demo:demo",
+        schema="_reconstructing:evaluate_keys",
     ),
     "reconstruct": Command(
         "turn a capture, or several, into depth and reflectivity",
         "scan.mat instrument.bin_width=8ps output=scan",
         INSTRUMENT_KEYS | FILE_KEYS | MOVIE_KEYS | CROP_KEYS | METHOD_KEYS | SWEEP_KEYS,
         "FILE",
+        action="_reconstructing:reconstruct",
+        schema="_reconstructing:reconstruct_keys",
     ),
     "inspect": Command(
         "show what is in a file, and the calibration that would be used",
         "scan.mat instrument.bin_width=8ps",
         INSTRUMENT_KEYS | FILE_KEYS | CROP_KEYS,
         "FILE",
+        action="reading:inspect",
+        schema="schemas:reader_keywords",
     ),
     "calibrate": Command(
         "measure a rig on a flat target, for use with later captures",
         "wall.mat instrument.bin_width=8ps distance=2.5 output=rig",
-        {"distance": "metres to the target, which fixes the zero of depth"} | INSTRUMENT_KEYS | FILE_KEYS | CROP_KEYS,
+        RIG_KEYS | INSTRUMENT_KEYS | FILE_KEYS | CROP_KEYS,
         "FILE",
+        action="rig:calibrate_rig",
+        schema="schemas:calibrate_keys",
     ),
     "simulate": Command(
         "write a simulated capture with its truth",
         "signal=3 background=100 output=dim",
         SCENE_KEYS | CROP_KEYS | INSTRUMENT_KEYS,
+        action="_simulating:write_simulated",
+        schema="schemas:scene_keys",
     ),
     "evaluate": Command(
         "simulate, reconstruct and score; with -m, a sweep",
         "-m method.beta_alpha=1,2,4 method.beta_z=1,3,10",
         METHOD_KEYS | SCENE_KEYS | SCORING_KEYS | CROP_KEYS | SWEEP_KEYS | INSTRUMENT_KEYS,
+        action="_reconstructing:evaluate",
+        schema="_reconstructing:evaluate_keys",
     ),
     "tune": Command(
         "find the regularisation weights by gradient descent",
         "scan.mat instrument.bin_width=8ps method=soft",
-        {"steps": "most gradient steps", "scenes": "[a,b]: without FILE, tune on several scenes at once"}
-        | {"prior": "true also tunes the roughness and the jump of soft"}
-        | METHOD_KEYS
-        | INSTRUMENT_KEYS
-        | FILE_KEYS
-        | SCENE_KEYS
-        | CROP_KEYS,
+        TUNE_KEYS | METHOD_KEYS | INSTRUMENT_KEYS | FILE_KEYS | SCENE_KEYS | CROP_KEYS,
         "[FILE]",
+        action="_tuning:tune",
+        schema="_tuning:tune_keys",
     ),
     "train": Command(
-        "train a learned prior",
+        "train a method's parameters, on simulated scenes or on your own captures",
         "accelerator=cpu devices=2 strategy=ddp",
-        {
-            "scenes": "a folder of Middlebury scenes, or procedural",
-            "tiles": "how many captures to simulate",
-            "epochs": "passes over them",
-            "accelerator": "Lightning's accelerator",
-            "devices": "how many devices",
-            "strategy": "Lightning's strategy, such as ddp",
-            "start": "weights to begin with: shipped, or a file",
-            "instrument.bin_width": "with a pulse, and a period or gate: train for this instrument alone",
-            "resume": "a checkpoint to go on from; true for the last one in output",
-        },
+        TRAIN_KEYS,
+        "[FILE ...]",
+        action="_training:train",
+        schema="_training:train_keys",
+        pools_files=True,
     ),
 }
 

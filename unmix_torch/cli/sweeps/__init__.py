@@ -53,7 +53,7 @@ def run(hydra: Hydra, command: str, files: list[Path], config: DictConfig) -> in
     check_writable(root)
     plan = Plan(hydra.config_loader, command, files, config, root)
     ledger, callbacks = Ledger(root), Callbacks(config)
-    worker = Worker(command, root, HydraContext(hydra.config_loader, callbacks))
+    worker = Worker(command, root, HydraContext(hydra.config_loader, callbacks), bool(files))
     callbacks.on_multirun_start(config=config, config_name=config.hydra.job.config_name)
     with interruptible(), closing(_launchers.choose(config, worker)) as launcher:
         run_tasks = _runner(config, ledger, launcher)
@@ -68,13 +68,13 @@ def run(hydra: Hydra, command: str, files: list[Path], config: DictConfig) -> in
 
 def _runner(config: DictConfig, ledger: Ledger, launcher: _launchers.Launcher) -> Callable[[list[Task]], list[Outcome]]:
     """A function that runs those tasks that are not finished, says how each ends, and returns all their outcomes."""
-    warned: set[tuple[Path | None, str]] = set()
+    warned: set[tuple[tuple[Path, ...], str]] = set()
 
     def report(task: Task, outcome: Outcome, status: str) -> None:
         print(f"{task.folder}: {status}. {describe_errors(outcome.metrics)}".strip(), flush=True)
         for message in outcome.warnings:
-            if (task.file, message) not in warned:
-                warned.add((task.file, message))
+            if (task.files, message) not in warned:
+                warned.add((task.files, message))
                 print(f"{task.folder}: warning: {message}", file=sys.stderr)
 
     def run_tasks(tasks: list[Task]) -> list[Outcome]:

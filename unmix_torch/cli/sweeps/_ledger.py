@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from unmix_torch.cli.commands import METRICS_FILE, Metrics, metrics_text
+from unmix_torch.cli.commands import METRICS_FILE, metrics_text
+from unmix_torch.cli.job import Metrics
 from unmix_torch.io.atomic import atomic_path
 
 JOBS_FILE = ".hydra/jobs.json"

@@ -16,6 +16,7 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from unmix_torch.cli.job import Job
+from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.errors import InputError
 
 NAME_LENGTH = 100
@@ -35,7 +36,7 @@ class Task:
     """
 
     config: DictConfig
-    file: Path | None
+    files: tuple[Path, ...]
     folder: str
     typed: dict[str, Any]
     inputs: list[Path]
@@ -65,24 +66,25 @@ class Plan:
                 axes.append([f"{override.get_key_element()}={value}" for value in values])
             else:
                 axes.append([str(override.input_line)])
-        files: list[Path | None] = [*self._files] or [None]
-        tasks = (self._task(file, list(words)) for file in files for words in product(*axes))
+        is_pooled = COMMANDS[self._command].pools_files or not self._files
+        groups = [tuple(self._files)] if is_pooled else [(file,) for file in self._files]
+        tasks = (self._task(files, list(words)) for files in groups for words in product(*axes))
         return list({task.folder: task for task in tasks}.values())
 
-    def _task(self, file: Path | None, words: list[str]) -> Task:
+    def _task(self, files: tuple[Path, ...], words: list[str]) -> Task:
         config = self._config_of(words)
         HydraConfig.instance().set_config(config)
         job = Job(
             self._command,
             OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]),
-            file,
+            files,
             self._root,
             quiet=True,
         )
         job.check_keys()
-        typed = ({} if file is None else {"file": str(file)}) | job.typed_values()
+        typed = ({"file": " ".join(map(str, files))} if files else {}) | job.typed_values()
         shares = job.capture_digest, job.evidence_digest(USUAL_FIT_PARAMETERS)
-        return Task(config, file, f"{_label(typed)}-{job.digest}", typed, job.inputs, shares)
+        return Task(config, files, f"{_label(typed)}-{job.digest}", typed, job.inputs, shares)
 
     def _config_of(self, words: list[str]) -> DictConfig:
         """Composing takes longer than a small job, so plain swept values are set in a copy of a composed config."""

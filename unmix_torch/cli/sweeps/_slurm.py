@@ -171,7 +171,7 @@ class _OnNode(submitit.helpers.Checkpointable):
     def __call__(self, tasks: list[Task]) -> None:
         # submitit ignores SIGTERM, so a cancelled job would hold its node until Slurm kills it.
         signal.signal(signal.SIGTERM, lambda *_: signal.alarm(GRACE))
-        worker = Worker(self.worker.command, self.worker.root, self.worker.context)  # a checkpoint holds no capture
+        worker = self.worker.fresh()  # a checkpoint holds no capture
         for task in tasks if submitit.JobEnvironment().global_rank == 0 else ():
             worker(task)
 

@@ -21,8 +21,8 @@ from unmix_torch.errors import InputError
 class Worker:
     """Keeps what a task can leave for the next."""
 
-    def __init__(self, command: str, root: Path, context: HydraContext) -> None:
-        self.command, self.root, self.context = command, root, context
+    def __init__(self, command: str, root: Path, context: HydraContext, has_files: bool) -> None:
+        self.command, self.root, self.context, self.has_files = command, root, context, has_files
 
     def __call__(self, task: Task) -> None:
         """Run `task` as a Hydra job, with its callbacks and its environment."""
@@ -31,12 +31,16 @@ class Worker:
         folder_key = "hydra.run.dir" if "${" in str(self.root.absolute()) else "hydra.sweep.dir"
         _ = run_job(partial(self.attempt, task), task.config, folder_key, None, self.context).return_value
 
+    def fresh(self) -> "Worker":
+        """A worker for the same sweep that holds no work yet."""
+        return Worker(self.command, self.root, self.context, self.has_files)
+
     def attempt(self, task: Task, config: DictConfig) -> None:
         """Run `task` unless it is finished. Its fault goes into its folder, so that it cannot lose the others."""
         ledger, shared = self._state
         if (outcome := ledger.outcome(task.folder)) and not outcome.error:
             return
-        job = Job(self.command, config, task.file, self.root / task.folder, quiet=True, shared=shared)
+        job = Job(self.command, config, task.files, self.root / task.folder, quiet=True, shared=shared)
         try:
             with as_refusals(), console.plain_warnings(silent=True):
                 record_config(job)
@@ -53,5 +57,5 @@ class Worker:
         """Made in the process that does the work, where Hydra may not have run yet."""
         setup_globals()
         JobRuntime().set("name", self.command)
-        schemas.register(self.command)
+        schemas.register(self.command, self.has_files)
         return Ledger(self.root), SharedWork()
