@@ -14,7 +14,7 @@ from unmix_torch.cli._reconstructing import evaluate, run_and_save
 from unmix_torch.cli._simulating import simulated
 from unmix_torch.cli._steps import calibrated_for
 from unmix_torch.cli.job import Job, Metrics
-from unmix_torch.methods import base
+from unmix_torch.methods import running
 from unmix_torch.methods.learned import Learned
 from unmix_torch.methods.pixelwise import Pixelwise
 from unmix_torch.methods.unmixing import Unmixing
@@ -52,7 +52,7 @@ def compare(job: Job, capture: Capture, featured: Result) -> None:
 
     def run(method: nn.Module) -> Result:
         with console.progress(job.quiet), console.plain_warnings(silent=True):  # the first run has given them
-            return base.reconstruct(capture, method, device=job.settings["device"])
+            return running.reconstruct(capture, method, device=job.settings["device"])
 
     if featured.method["name"] == "unmixing":
         paper, ours = featured, run(Learned())

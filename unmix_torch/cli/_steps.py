@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeGuard
 
-import torch
 from torch import nn
 
 from unmix_torch.calibration import calibrate
@@ -14,8 +13,9 @@ from unmix_torch.capture import Capture
 from unmix_torch.cli import console
 from unmix_torch.cli._shared import SharedWork
 from unmix_torch.cli.job import Job
+from unmix_torch.devices import choose_device
 from unmix_torch.learning.held_out import held_out_likelihood, split_photons
-from unmix_torch.methods import base
+from unmix_torch.methods import base, running
 from unmix_torch.result import Result
 
 
@@ -34,11 +34,11 @@ def capture_of(job: Job, source: Callable[[Job], Capture], method: nn.Module) ->
 
 def result_of(job: Job, capture: Capture, method: nn.Module) -> Result:
     """Reconstruct. A sweep keeps the evidence for the jobs that differ in the fit alone."""
-    reconstruct = partial(base.reconstruct, capture, method, device=job.settings["device"])
+    reconstruct = partial(running.reconstruct, capture, method, device=job.settings["device"])
     if job.shared is None or not _has_two_halves(method):
         return reconstruct()
     key = job.evidence_digest(method.fit_parameters)
-    evidence = job.shared.get("evidence", key, partial(base.gather, capture, method, device=job.settings["device"]))
+    evidence = job.shared.get("evidence", key, partial(running.gather, capture, method, device=job.settings["device"]))
     if job.settings["save"]:
         result = reconstruct(evidence=evidence)
     else:
@@ -59,17 +59,17 @@ def held_out_score(job: Job, capture: Capture, method: nn.Module) -> float:
         )
         if _has_two_halves(method):
             key = job.evidence_digest(method.fit_parameters)
-            evidence = shared.get("split evidence", key, partial(base.gather, fitted, method, device=device))
+            evidence = shared.get("split evidence", key, partial(running.gather, fitted, method, device=device))
             result = _unchecked(job, fitted, method, evidence)
         else:
-            result = base.reconstruct(fitted, method, device=device)
+            result = running.reconstruct(fitted, method, device=device)
         return float(held_out_likelihood(result, held_out, share))
 
 
-@torch.no_grad()
 def _unchecked(job: Job, capture: Capture, method: base.Method, evidence: Any) -> Result:
-    started, device = time.perf_counter(), base.choose_device(job.settings["device"])
-    result = method.to(device).fit(base.prepare_capture(method, capture).to(device), evidence).cpu()
+    started, device = time.perf_counter(), choose_device(job.settings["device"])
+    with running.evaluating(method, device):
+        result = method.fit(base.prepare_capture(method, capture).to(device), evidence).cpu()
     return replace(result, seconds=time.perf_counter() - started)
 
 
@@ -78,7 +78,5 @@ def _surfaces(method: nn.Module) -> int:
 
 
 def _has_two_halves(method: nn.Module) -> TypeGuard[base.Method]:
-    """A subclass with its own `estimate` or `forward` does more than `gather` and `fit`."""
-    if not isinstance(method, base.Method) or not method.fit_parameters:
-        return False
-    return (type(method).estimate, type(method).forward) == (base.Method.estimate, base.Method.forward)
+    """Whether it is worth keeping what the method gathers."""
+    return isinstance(method, base.Method) and bool(method.fit_parameters) and base.has_two_halves(method)

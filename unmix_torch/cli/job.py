@@ -28,6 +28,8 @@ from unmix_torch.cli.usage import suggest
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.io.atomic import atomic_path, check_replaceable
 from unmix_torch.io.units import parse_time
+from unmix_torch.methods.base import Method
+from unmix_torch.methods.weights import load_method
 from unmix_torch.report.ranking import OBJECTIVES
 
 if TYPE_CHECKING:
@@ -211,7 +213,7 @@ class Job:
                 f"method._target_={target} must make a torch.nn.Module that turns a capture into a result."
             )
         if (weights := self.settings.get("weights")) is not None:
-            method.load(weights)
+            method.load(weights) if isinstance(method, Method) else load_method(method, weights)
         return method
 
     def path(self, name: str) -> Path:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
 from unmix_torch.cli.usage import suggest
+from unmix_torch.devices import explaining_out_of_memory
 from unmix_torch.errors import InputError
 
 # Hydra raises these with no exception type of their own.
@@ -24,11 +24,10 @@ PLAIN_ERRORS = {
 def as_refusals() -> Iterator[None]:
     """Raise `InputError` for the faults that a user can mend. Any other keeps its traceback."""
     try:
-        yield
+        with explaining_out_of_memory():
+            yield
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(_explain(error)) from error
-    except (MemoryError, torch.cuda.OutOfMemoryError) as error:
-        raise InputError("Out of memory; take a part with crop=[top,bottom,left,right], or another device.") from error
     except (ValueError, RuntimeError) as error:
         cure = next((cure for start, cure in PLAIN_ERRORS.items() if str(error).startswith(start)), None)
         if cure is None:

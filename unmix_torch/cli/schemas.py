@@ -17,7 +17,7 @@ from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.io.options import instrument_fields
 from unmix_torch.report.folder import save_result
 
-METHODS = ("Unmixing", "Soft", "Learned", "Shin", "Pixelwise", "Oracle")
+METHODS = ("Unmixing", "Soft", "Learned", "Shin", "Pixelwise", "Oracle", "Reference")
 TIME_ARGUMENTS = ("window",)  # of the methods: seconds in Python, but typed with or without a unit
 # Beside those of the instrument, these keys may name a file, or hold a plain value or a list.
 PATH_KEYS = ("weights", "method.weights", "resume", "start", "scenes", "guide", "rays")
@@ -86,6 +86,10 @@ def result_keys() -> Fields:
     """Where a method runs, and how its result is judged and written."""
     fields = keywords(unmix_torch.reconstruct, omit=["method", "evidence"]) | {"objective": (str | None, None)}
     return fields | keywords(save_result, omit=["keep", "truth", "capture", "command"])
+
+
+def check_keys() -> Fields:
+    return {"device": (str, "all")}
 
 
 def calibrate_keys() -> Fields:

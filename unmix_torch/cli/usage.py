@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import Any, Literal
 
 METHOD_KEYS = {
-    "method": "unmixing, soft, learned, shin, pixelwise or oracle",
+    "method": "unmixing, soft, learned, shin, pixelwise, oracle, or reference (the paper, written plainly; slow)",
     "method.beta_alpha": "weight of the penalty on reflectivity; higher is smoother",
     "method.beta_z": "weight of the penalty on depth",
     "weights": "a file of the method's tensors, as `unmix train` and `method.save` write it",
-    "device": "auto, cpu, cuda, cuda:N or mps",
+    "device": "auto, cpu, cuda, cuda:N, mps, or any other device of torch's",
     "formats": "further outputs, of [html,tiff,mat,ply,las]; html is the viewer",
     "field_of_view": "degrees across the image's width, for the point cloud",
     "max_depth_std": "metres; the point cloud leaves out what is less certain",
@@ -67,7 +67,8 @@ MOVIE_KEYS = {
     "calibration_images": "a movie is calibrated once, on at most so many of its first images",
 }
 CROP_KEYS = {"crop": "[top,bottom,left,right]: work on these pixels only"}
-COMMON_KEYS = {"output": "folder to write into", "seed": "seed of all random choices"}
+OUTPUT_KEYS = {"output": "folder to write into"}
+SEED_KEYS = {"seed": "seed of all random choices"}
 OPTIONS = {
     "--cfg job": "show every key with its value, and stop",
     "-m": "sweep: one job for each combination of key=a,b,c",
@@ -105,6 +106,7 @@ class Command:
         action: "module:function" within `cli`. The function takes a `Job` and returns its metrics.
         schema: likewise, a function that returns the command's keys beside `output`, `instrument` and `seed`.
         pools_files: whether several files make one job, and not a job each.
+        writes: whether it has an `output`.
     """
 
     summary: str
@@ -114,6 +116,7 @@ class Command:
     action: str = ""
     schema: str = ""
     pools_files: bool = False
+    writes: bool = True
 
     def load(self, part: Literal["action", "schema"]) -> Callable[..., Any]:
         """Import that function. A command so pays only for what it uses."""
@@ -184,6 +187,14 @@ COMMANDS = {
         schema="_training:train_keys",
         pools_files=True,
     ),
+    "check": Command(
+        "compare each device with the CPU, for a bug report",
+        "device=cuda",
+        {"device": "all, or one device"},
+        action="commands:check",
+        schema="schemas:check_keys",
+        writes=False,
+    ),
 }
 
 
@@ -200,10 +211,11 @@ def general_help() -> str:
 
 def command_help(name: str) -> str:
     command = COMMANDS[name]
+    keys = command.keys | (OUTPUT_KEYS if command.writes else {}) | SEED_KEYS
     return (
         f"usage: unmix {f'{name} {command.file}'.strip()} [key=value ...] [options]\n\n"
-        f"{command.summary.capitalize()}.\n\n"
-        f"main keys:\n{_table(command.keys | COMMON_KEYS)}\n\n"
+        f"{command.summary[0].upper()}{command.summary[1:]}.\n\n"
+        f"main keys:\n{_table(keys)}\n\n"
         f"options:\n{_table(OPTIONS)}\n\n"
         f"example:\n  unmix {name} {command.example}"
     )

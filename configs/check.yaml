@@ -1,0 +1,3 @@
+defaults:
+  - unmix_base
+  - _self_
