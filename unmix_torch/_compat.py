@@ -1,6 +1,6 @@
 """Keeps the paths and names of earlier releases working. The package itself uses none of them.
 
-The three tables say what has moved. An import hook applies them, so no other module knows of the old names. Paths are
+The tables say what has moved. An import hook applies them, so no other module knows of the old names. Paths are
 relative to the package, and a colon separates a name from its module.
 """
 
@@ -70,6 +70,9 @@ MEMBERS = {
     "physics.pulse:MeasuredPulse": {"spread": "half_width_68"},
 }
 
+# Today's class -> a function that wraps its constructor, so that it also takes the arguments that it has lost.
+CONSTRUCTORS: dict[str, str] = {}
+
 
 def _resolve(path: str) -> Any:
     module, _, name = path.partition(":")
@@ -109,6 +112,11 @@ def _add_old_names(module: ModuleType) -> None:
         if home == here:
             for old_name, target in members.items():
                 setattr(getattr(module, class_name), old_name, _OldMember(target))
+    for path, wrapper in CONSTRUCTORS.items():
+        home, _, class_name = path.partition(":")
+        if home == here:
+            owner = getattr(module, class_name)
+            owner.__init__ = _resolve(wrapper)(owner.__init__)
 
 
 class _LoaderWithOldNames(Loader):
@@ -127,7 +135,11 @@ class _LoaderWithOldNames(Loader):
 class _OldPaths(MetaPathFinder, Loader):
     """Answers an old path with the very module that has the new one, and finds the modules that have old names."""
 
-    WITH_OLD_NAMES = {*NAMES, *(path.partition(":")[0] for path in MEMBERS), *(p.rpartition(".")[0] for p in MODULES)}
+    WITH_OLD_NAMES = {
+        *NAMES,
+        *(path.partition(":")[0] for path in [*MEMBERS, *CONSTRUCTORS]),
+        *(path.rpartition(".")[0] for path in MODULES),
+    }
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, inner = name.partition(".")

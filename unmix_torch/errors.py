@@ -11,6 +11,7 @@ from typing import Any
 
 _heard: ContextVar[tuple[list[str], ...]] = ContextVar("heard", default=())
 _kinds: ContextVar[dict[str, str] | None] = ContextVar("kinds", default=None)
+_held: ContextVar[bool] = ContextVar("held", default=False)
 
 
 class InputError(ValueError):
@@ -32,7 +33,7 @@ def warn(message: str) -> None:
         kind = re.sub(r"-?\d[\d.,]*(e[-+]?\d+)?", "", message)
         is_new = kind not in kinds
         kinds.setdefault(kind, message)
-    if is_new:
+    if is_new and not _held.get():
         warnings.warn(message, UnmixWarning, stacklevel=3)
 
 
@@ -48,13 +49,29 @@ def noting_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
-def _warning_once(kinds: dict[str, str]) -> Iterator[None]:
+def holding_warnings() -> Iterator[list[str]]:
+    """Yield a list that gains each message of `warn`. None is raised or noted outside, unless the caller repeats it."""
+    messages: list[str] = []
+    heard, kinds, held = _heard.set((messages,)), _kinds.set(None), _held.set(True)
+    try:
+        yield messages
+    finally:
+        _heard.reset(heard)
+        _kinds.reset(kinds)
+        _held.reset(held)
+
+
+@contextmanager
+def warning_once(kinds: dict[str, str]) -> Iterator[None]:
     """Of the messages that differ in their numbers alone, raise only the first, and keep it in `kinds`."""
     token = _kinds.set(kinds)
     try:
         yield
     finally:
         _kinds.reset(token)
+
+
+_warning_once = warning_once
 
 
 def plain(value: Any) -> Any:

@@ -33,11 +33,29 @@ def recorded(name):
     return pytest.mark.parametrize("path", paths, ids=lambda path: path.parent.name)
 
 
-def faults_of_signature(released, function):
+# A function that took **keywords -> the released function to which it handed them.
+HANDED_ON_TO = {
+    "Result.save": "save_result",
+    "reconstruct_movie": "load",
+    "simulate": "Instrument",
+    "Capture.changed": "Capture",
+    "Capture.with_instrument": "Instrument",
+    "Instrument.changed": "Instrument",
+}
+
+
+def keywords_behind_stars(name, record):
+    """The keywords that the released function `name` took through its **; None where that is not known."""
+    found = [entries for path, entries in record.items() if path.partition(":")[2] == HANDED_ON_TO.get(name)]
+    return {entry.split()[0] for entry in found[0]} - {"result", "source"} if found else None
+
+
+def faults_of_signature(released, function, behind_stars):
     now = inspect.signature(function).parameters
     for position, (name, kind, *optional) in enumerate(map(str.split, released)):
         if kind.startswith("VAR_"):
             kept = any(each.kind.name == kind for each in now.values())
+            kept = kept or (kind == "VAR_KEYWORD" and behind_stars is not None and behind_stars <= now.keys())
         else:
             kept = name in now and (kind == "KEYWORD_ONLY" or list(now).index(name) == position)
             kept = kept and now[name].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
@@ -51,16 +69,18 @@ def faults_of_signature(released, function):
 
 
 def test_every_call_that_worked_still_binds(release):
-    faults = []
-    for path, released in json.loads((release / "signatures.json").read_text()).items():
+    faults, record = [], json.loads((release / "signatures.json").read_text())
+    for path, released in record.items():
         module, name = path.split(":")
         try:
             value = reduce(getattr, name.split("."), importlib.import_module(module))
         except (ImportError, AttributeError):
             faults.append(f"{path} is gone")
             continue
-        faults += [f"{path}: {fault}" for fault in faults_of_signature(released, value)] if released else []
-    assert not faults
+        if released:
+            found = faults_of_signature(released, value, keywords_behind_stars(name, record))
+            faults += [f"{path}: {fault}" for fault in found]
+    assert not faults, "\n".join(faults)
 
 
 def test_the_imports_of_its_docs_and_experiments_work(release):
