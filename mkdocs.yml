@@ -17,7 +17,9 @@ theme:
   font: false  # it would come from the network
   features: [navigation.sections, navigation.footer, content.code.copy]
 
-markdown_extensions: [pymdownx.superfences]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}  # the hook turns the formulas into MathML, which needs no script
 
 plugins:
   - search
@@ -50,6 +52,7 @@ nav:
       - Sweeps: sweeps.md
       - Tuning: tuning.md
   - Methods:
+      - Concepts: concepts.md
       - Learned: learned.md
       - Soft: soft.md
       - Unmixing: unmixing.md

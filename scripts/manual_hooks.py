@@ -1,16 +1,28 @@
 """Lets MkDocs build pages that are written to be read in the repository, with links that leave docs/."""
 
 import ast
+import html
 import posixpath
 import re
 from pathlib import Path
 
+from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files, InclusionLevel
 
 ROOT = Path(__file__).parents[1]
 OUTER_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_page_content(page_html: str, **_: object) -> str:
+    """Typeset the formulas now, so that the manual opens from the disk, with no network."""
+
+    def typeset(formula: re.Match[str]) -> str:
+        return convert(html.unescape(formula[2]).strip(), display="block" if formula[1] == "div" else "inline")
+
+    return FORMULA.sub(typeset, page_html)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -44,6 +56,8 @@ def place_of(path: str) -> str:
     """Where a file of the repository lies in the manual."""
     if path.startswith("gallery/"):
         return path.removesuffix(".py") + ".md"
+    if path.endswith(".py"):
+        return f"{path}.txt"  # which a browser shows, and does not download
     return OUTER_PAGES.get(path, path.removeprefix("docs/"))
 
 

@@ -23,6 +23,18 @@ def test_the_examples_of_docstrings_run(module, tmp_path, monkeypatch):
     assert attempted and not failed
 
 
+def test_each_equation_of_the_paper_has_its_place_in_the_code():
+    page = (ROOT / "docs/concepts.md").read_text("utf-8")
+    rows = re.findall(r"^\| (\d[^|]*)\|[^|]*\| ?`?([\w.]*)`? \| `(\S+)` \|$", page, re.MULTILINE)
+    equations = []
+    for numbers, plain, elsewhere in rows:
+        first, to, last = numbers.strip().partition(" to ")
+        equations += range(int(first), int(last) + 1) if to else map(int, first.split(","))
+        assert callable(pkgutil.resolve_name(f"unmix_torch.{elsewhere}"))
+        assert not plain or callable(pkgutil.resolve_name(f"unmix_torch.methods.reference:{plain}"))
+    assert sorted(equations) == list(range(1, 39))
+
+
 def test_the_reference_lists_all_that_is_exported():
     listed = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
     documented = [pkgutil.resolve_name(name) for name in listed]

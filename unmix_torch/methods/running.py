@@ -49,6 +49,7 @@ def reconstruct(
         instrument=capture.instrument.summary(),
         estimated=capture.estimated,
         method=describe(runner),
+        device=str(target),
         seconds=time.perf_counter() - started,
         warnings=tuple(messages),
     )
