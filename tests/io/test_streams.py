@@ -281,7 +281,7 @@ def test_photon_hdf5_of_a_scan(photons, tmp_path):
 
 def test_a_movie_of_a_scan_has_its_whole_frames(photons, tmp_path, monkeypatch):
     monkeypatch.setattr(picoquant, "PIECE", 37)
-    monkeypatch.setattr("unmix_torch.io.layouts.frame_streams.OPENING", 1)
+    monkeypatch.setattr("unmix_torch.io.layouts.frame_streams.SAMPLE_EVENTS", 1)
     rows = record_scan(photons, frames=5)
     path = write_ptu(tmp_path / "a.ptu", [row for row in rows if row[0] >= 30 + 2 * (7 * PULSES + FLYBACK)])
     counts = np.zeros((5, 5, 7), int)

@@ -14,7 +14,7 @@ from unmix_torch.io import load_result
 
 TICK, SIGMA, BINS, METRES = 1e-10, 1.5, 128, 1e-10 * 299_792_458 / 2
 KEYS = {"axes": ["frame", "row", "col", "bin"], "bin_width": TICK}
-PATIENCE = 120  # seconds; only so that a fault cannot hang the tests
+PATIENCE = 30  # seconds; only so that a fault cannot hang the tests
 
 
 def film(positions, background=15, shape=(12, 16), signal=15):
@@ -98,6 +98,7 @@ def test_warnings_come_once_each_and_empty_images_keep_their_place():
         1,
         1,
     ]
+    assert any(message.startswith("Images 2 to 5: No signal") for message in movie.warnings)
     assert f"Read {counts[..., :64].sum():,} of {counts.sum():,} photons" in movie.notes[-1]
 
 
@@ -134,7 +135,7 @@ def test_closing_stops_an_endless_source():
 
 @pytest.mark.parametrize("form", [np.asarray, iter])
 def test_a_bad_frame_keeps_the_images_before_it(form, tmp_path, monkeypatch):
-    monkeypatch.setattr("unmix_torch.io.layouts.frame_streams.OPENING", 1)
+    monkeypatch.setattr("unmix_torch.io.layouts.frame_streams.SAMPLE_EVENTS", 1)
     counts = film([30, 40, 50, 60, 70])[0].astype(np.int8)
     counts[3, 0, 0, 0] = -1
     with pytest.raises(ut.InputError, match="negative"):

@@ -12,6 +12,7 @@ import tifffile
 import torch
 
 import unmix_torch as ut
+from unmix_torch._kernels import columns
 from unmix_torch.io import stored
 from unmix_torch.io.layouts import frame_streams
 
@@ -37,8 +38,8 @@ def in_small_pieces(monkeypatch):
 
     monkeypatch.setattr("unmix_torch.methods.batches.reconstruct_batch", lambda *given: list(histograms(*given)))
     monkeypatch.setattr(stored, "PIECE", 300)
-    monkeypatch.setattr(frame_streams, "BLOCK", 200)
-    monkeypatch.setattr(frame_streams, "OPENING", 50)
+    monkeypatch.setattr(columns, "SORTED_EVENTS", 200)
+    monkeypatch.setattr(frame_streams, "SAMPLE_EVENTS", 50)
 
 
 def images(source, **keys):

@@ -16,7 +16,7 @@ from unmix_torch.result import Result
 def make_movie(job: Job, method: nn.Module) -> dict[str, Any]:
     started, totals = time.perf_counter(), {"images": 0, "valid_share": 0.0, "seconds": 0.0}
     keys = {key: job.settings[key] for key in reader_keywords()} | job.settings["instrument"]
-    movie = reconstruct_movie(job.file, method, **job.options_of(reconstruct_movie, "method", "instrument"), **keys)
+    movie = reconstruct_movie(job.file, method, **job.options_of(reconstruct_movie, "method", "instrument") | keys)
     for note in (said := list(movie.notes)):
         job.say(note)
     frames = "one frame" if movie.frames_per_image == 1 else f"{movie.frames_per_image:,} frames"
@@ -40,8 +40,8 @@ def make_movie(job: Job, method: nn.Module) -> dict[str, Any]:
                     on_image=count,
                 )
             except BaseException:
-                if totals["images"]:
-                    job.say(f"Stopped early. The images that were finished are in {job.folder}.")
+                if movie.saved_in:
+                    job.say(f"Stopped early. The images that were finished are in {movie.saved_in}.")
                 raise
         for result in movie:
             count(result)

@@ -10,7 +10,7 @@ OUTSIDE_CROP = "outside the crop"
 OUTSIDE_GATE = "outside the gate"
 MASKED = "in masked pixels"
 PAST_PERIOD = "past the period"
-PAST_GIVEN_PERIOD = "past instrument.period"  # `within_period` warns of these
+PAST_GIVEN_PERIOD = "past instrument.period"  # `before_period_stop` warns of these
 ASKED_FOR = {OTHER_CHANNELS, OTHER_FRAMES, OUTSIDE_CROP, OUTSIDE_GATE, MASKED, PAST_GIVEN_PERIOD}
 TOLERATED_LOSS = 0.001  # share of the photons; such as those in the bin that the period's end cuts
 

@@ -2,15 +2,18 @@
 
 import math
 import re
-import shlex
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from unmix_torch.errors import InputError, check_number, plain
-from unmix_torch.io.units import parse_time
+from unmix_torch.io.recording import Request, image_shape
+from unmix_torch.io.shell import quote
+from unmix_torch.io.units import instrument_time, parse_time
 
 AXES = ("frame", "channel", "row", "col", "pixel", "bin")
 SCANS = ("rows", "columns", "serpentine", "column_serpentine")
@@ -18,15 +21,44 @@ MARKERS = ("pixel", "line_start", "line_stop", "frame")
 TIME_AXES = {"first": "first", "0": "first", "last": "last", "-1": "last", "2": "last"}
 
 
+def request_of(keys: Mapping[str, Any]) -> Request:
+    """The checked choices of what to read, from among the keywords of `load`."""
+    checks: dict[str, Callable[[Any], Any]] = {
+        "variable": str,
+        "channel": check_channel,
+        "shape": image_shape,
+        "time_axis": check_time_axis,
+        "pad": check_pad,
+        "axes": check_axes,
+        "scan": check_scan,
+        "dwell": partial(check_duration, "dwell"),
+        "sync_channel": check_sync_channel,
+        "markers": check_markers,
+        "frames": check_frames,
+        "frames_per_image": check_frames_per_image,
+        "reversed": check_reversed,
+        "crop": lambda crop: crop,  # it is checked against the image
+        "bin_width": partial(check_duration, "instrument.bin_width"),
+        "period": lambda period: instrument_time("period", check_duration("instrument.period", period)),
+    }
+    request = Request(**{key: check(keys[key]) for key, check in checks.items() if keys.get(key) is not None})
+    if request.axes and request.time_axis:
+        raise InputError("axes and time_axis both say where the time axis is. Give one.")
+    if "bin" in (request.axes or ()) and request.pad is not None:
+        raise InputError("pad is for times, and bin in axes means counts. Leave one out.")
+    return request
+
+
 def spell(**keys: Any) -> str:
     """Keys as they can be pasted into a shell. Those that are None are left out."""
 
     def word(key: str, value: Any) -> str:
         if isinstance(value, Mapping):
-            return shlex.quote(f"{key}={{{','.join(f'{name}:{part}' for name, part in value.items())}}}")
+            return quote(f"{key}={{{','.join(f'{name}:{part}' for name, part in value.items())}}}")
         if isinstance(value, tuple | list):
-            return f"{key}=[{','.join(str(part) for part in value if part != '')}]"
-        return shlex.quote(f"{key}={value:.15g}" if isinstance(value, float) else f"{key}={value}")
+            listed = f"{key}=[{','.join(str(part) for part in value if part != '')}]"
+            return quote(listed) if sys.platform == "win32" else listed  # cmd.exe takes a comma for a blank
+        return quote(f"{key}={value:.15g}" if isinstance(value, float) else f"{key}={value}")
 
     return " ".join(word(key, value) for key, value in keys.items() if value is not None)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unmix_torch._kernels.photon_store import SparseHistograms
 from unmix_torch.capture import Capture, Truth
 from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import PathName, atomic_path
@@ -17,28 +18,27 @@ from unmix_torch.physics import Detector, GaussianPulse, Instrument, MeasuredPul
 from unmix_torch.physics.instrument import PLAIN_PROFILES
 
 VERSION_KEY = "format_version"
-FORMAT_VERSION = 2  # adds `count`, the fields after `time_offset`, and maps of `pulses`, `gain` and `time_offset`
+# Version 2 added `count`, the fields after `time_offset`, and maps of `pulses`, `gain` and `time_offset`. Version 3
+# added the events named `all_*`, `beam`, `refractive_index`, `guide`, `upsample` and `truth_known`.
+FORMAT_VERSION = 3
+EVENT_COLUMNS = ("row", "col", "time", "count")
+ALL = "all_"  # before the names of the events that make `Capture.all_detections`
 FIELDS = {field.name for field in fields(Instrument)} - {"pulse"}
 
 
 def save_capture(capture: Capture, path: PathName) -> None:
     """Write an `.npz` that `load` reads back whole: photons, instrument, labels and truth."""
     capture = capture.to("cpu")
-    tally = capture.tally
-    lengths = tally.lengths.numpy().ravel()
-    row, col = np.indices(capture.shape, dtype=np.int32)
-    time_dtype = np.int32 if capture.origin < 1 << 30 else np.int64
     arrays: dict[str, Any] = {
         VERSION_KEY: FORMAT_VERSION,
-        "row": row.repeat(lengths),
-        "col": col.repeat(lengths),
-        "time": np.add(tally.ticks.numpy(), capture.origin, dtype=time_dtype),
-        "count": tally.repeats,
+        **_event_arrays(capture.tally, capture.origin),
         "shape": capture.shape,
         "is_signal": capture.is_signal,
         "estimated": np.array(capture.estimated, dtype=str) if capture.estimated else None,
         **_instrument_arrays(capture.instrument),
     }
+    if capture.blinding is not None:
+        arrays |= {ALL + name: column for name, column in _event_arrays(capture.blinding, capture.origin).items()}
     if capture.truth is not None:
         arrays |= {f"truth_{name}": layers for name, layers in vars(capture.truth).items()}
     known: dict[str, Any] = {
@@ -48,6 +48,32 @@ def save_capture(capture: Capture, path: PathName) -> None:
     }
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **known)
+
+
+def _event_arrays(photons: SparseHistograms, origin: int) -> dict[str, Any]:
+    """The columns of a table with a line for each photon, or for each occupied bin of a bright capture."""
+    lengths = photons.lengths.numpy()
+    row, col = (index.repeat(lengths.ravel()) for index in np.indices(lengths.shape, dtype=np.int32))
+    time = np.add(photons.ticks.numpy(), origin, dtype=np.int32 if origin < 1 << 30 else np.int64)
+    return {"row": row, "col": col, "time": time, "count": photons.repeats}
+
+
+def recording_of(capture: Capture) -> Recording:
+    """A capture's photons and instrument, as if a reader had found them."""
+    capture = capture.to("cpu")
+
+    def events(photons: SparseHistograms) -> Recording:
+        pixel = np.arange(photons.lengths.numel(), dtype=np.int32).repeat(photons.lengths.numpy().ravel())
+        time = np.add(photons.ticks.numpy(), capture.origin, dtype=np.int64)
+        repeats = None if photons.repeats is None else photons.repeats.numpy()
+        return Recording(pixel, time, capture.shape, repeats=repeats)
+
+    return replace(
+        events(capture.tally),
+        header=dict(vars(capture.instrument)),
+        estimated=capture.estimated,
+        all_detections=capture.blinding and events(capture.blinding),
+    )
 
 
 def _instrument_arrays(instrument: Instrument) -> dict[str, Any]:
@@ -89,20 +115,25 @@ def check_version(version: object, newest: int) -> None:
 def from_saved(variables: Variables, request: Request) -> Recording:
     """Read the arrays that `save_capture` wrote."""
     check_version(variables[VERSION_KEY].read().item(), FORMAT_VERSION)
-    events = {name: array for name, array in variables.items() if name in ("row", "col", "time", "count", "shape")}
     crop = None if "is_signal" in variables else request.crop  # the labels are those of all photons
-    recording = from_variables(events or variables, replace(request, axes=None, dwell=None, crop=crop))
+    request = replace(request, axes=None, dwell=None, crop=crop)
+    events = {name: variables[name] for name in (*EVENT_COLUMNS, "shape") if name in variables}
+    recording = from_variables(events or variables, request)
+    if detected := {name: variables[ALL + name] for name in EVENT_COLUMNS if ALL + name in variables}:
+        all_detections = from_variables(detected, replace(request, shape=recording.shape, variable=None))
+        recording = replace(recording, all_detections=all_detections)
     check_limit("photons", max(array.size for array in variables.values()))
     saved = {
         name: array.read() if array.shape else array.read().item()
         for name, array in variables.items()
-        if name not in events
+        if name not in events and not name.startswith(ALL)
     }
     labels, truth = saved.get("is_signal"), None
     if labels is not None and (labels.shape != recording.time.shape or labels.dtype != bool):
         raise InputError("is_signal must hold one boolean for every photon. Correct it, or leave it out.")
     if "truth_layer_depth" in saved:
-        truth = Truth(torch.from_numpy(saved["truth_layer_depth"]), torch.from_numpy(saved["truth_layer_signal"]))
+        names = [field.name for field in fields(Truth) if f"truth_{field.name}" in saved]
+        truth = Truth(**{name: torch.from_numpy(saved[f"truth_{name}"]) for name in names})
     estimated = tuple(map(str, saved.get("estimated", ())))
     header = _instrument_fields(saved)
     if saved[VERSION_KEY] == 1 and "background" in header:  # it was found, or drawn, on the paper's instrument

@@ -20,7 +20,7 @@ BLOCK = 1 << 22  # bytes; a compressed stream copies whatever is read from it
 def reading(name: PathName) -> Iterator[Path]:
     """Yield the path of a file that exists and is not empty."""
     path = Path(name).expanduser()
-    try:
+    with naming_faults(path):
         if not path.exists():
             raise InputError("there is no such file. Check the path.")
         if not path.is_file():
@@ -28,6 +28,13 @@ def reading(name: PathName) -> Iterator[Path]:
         if not path.stat().st_size:
             raise InputError("the file is empty. Copy or export it again.")
         yield path
+
+
+@contextmanager
+def naming_faults(path: Path) -> Iterator[None]:
+    """Turn any error of a parser into an `InputError` that names the file."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except PermissionError as error:

@@ -4,7 +4,9 @@ from unmix_torch.errors import InputError
 
 LIMITS = {
     "pixels": 4096 * 4096,
-    "photons": 1_000_000_000,
+    "photons": 1_000_000_000,  # that a file lists one by one. Those of a histogram cost nothing, and have no limit
+    "occupied bins": 1_000_000_000,
+    "photons in one bin": 2**31 - 1,
     "frames": 100_000_000,
     "time bins": 1 << 24,
     "histogram entries": 20_000_000_000,

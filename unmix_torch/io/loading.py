@@ -1,26 +1,14 @@
 """`load`: from a file or from arrays to a `Capture`."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from functools import partial
-from os import PathLike
+import inspect
+from collections.abc import Iterable
+from contextlib import closing
 from typing import Any
 
-import numpy as np
-
 from unmix_torch.capture import Capture
-from unmix_torch.errors import InputError, warn
-from unmix_torch.io import _keys
-from unmix_torch.io._account import MASKED, OUTSIDE_CROP, OUTSIDE_GATE, PAST_GIVEN_PERIOD, account, warn_of_losses
-from unmix_torch.io._memory import from_memory
-from unmix_torch.io.files import reading, split_variable
-from unmix_torch.io.layouts._raster import place
-from unmix_torch.io.options import INSTRUMENT_KEYS, Time, instrument_fields
-from unmix_torch.io.readers.formats import reader_for
-from unmix_torch.io.recording import Recording, Request, image_shape
-from unmix_torch.io.ticks import forward_ticks, whole_ticks, within_period
-from unmix_torch.physics import Instrument, MeasuredPulse
+from unmix_torch.errors import InputError
+from unmix_torch.io.frames import FrameSource
+from unmix_torch.io.options import Time
 
 
 def load(
@@ -54,6 +42,8 @@ def load(
     detector: Any = None,
     dead_time: Time | None = None,
     dark_rate: Any = None,
+    beam: Any = None,
+    refractive_index: float | None = None,
 ) -> Capture:
     """Read a capture. What is given here overrides the file; what neither gives is left for calibration.
 
@@ -96,119 +86,26 @@ def load(
         detector: "linear" (the default), "first_photon" or "free_running".
         dead_time: how long a free-running detector is blind after a photon.
         dark_rate: (H, W) the pixels' dark counts in any unit, or their file.
+        beam: how a pixel collects light from around it: a Gaussian's standard deviation in pixels, or a kernel whose
+            centre is its middle element, or its file.
+        refractive_index: of the medium between the lidar and the scene; 1 by default.
 
     Raises:
         InputError: for every fault of the source or of an argument.
 
     Examples:
-        >>> import unmix_torch as ut
+        >>> import numpy as np, unmix_torch as ut
         >>> ut.load(np.ones((4, 6, 100), int), axes=["row", "col", "bin"], bin_width="80ps")
         Capture(4 x 6 pixels, 2,400 photons)
         >>> ut.load([[[510, 512], []], [[498], [505]]], bin_width="8ps").counts.tolist()
         [[2, 0], [1, 1]]
     """
-    keys = {key: value for key, value in locals().items() if key != "source"}
-    told = {key: keys[key] for key in INSTRUMENT_KEYS}
-    request = _request(**{key: keys[key] for key in keys.keys() - told.keys() | {"bin_width", "period"}})
-    recording = _read(source, request)
-    tick_length = request.bin_width or recording.header.get("bin_width")
-    tick, fine_length = whole_ticks(recording.time, tick_length, recording.time_unit)
-    recording = place(replace(recording, time=tick), request)
-    instrument, estimated = _instrument(recording, request, told, fine_length)
-    if (keep := within_period(recording.time, instrument, recording.repeats)) is not None:
-        recording = recording.keeping(keep, PAST_GIVEN_PERIOD)
-    if reversed:
-        recording = replace(recording, time=forward_ticks(recording.time, instrument, recording.bins))
-    return _capture(replace(recording, estimated=estimated), instrument, request)
+    keys = {key: value for key, value in locals().items() if key in LOAD_KEYS}
+    with closing(FrameSource(source, None, keys)) as opened:
+        capture = opened.capture(next(opened.images), opened.blank)
+    if opened.outside_gate and not capture.photons:
+        raise InputError("No photon lies in instrument.gate; check its unit (8ns) and instrument.bin_width.")
+    return capture.changed(notes=(*capture.notes, opened.account()))
 
 
-def _request(**keys: Any) -> Request:
-    checks: dict[str, Callable[[Any], Any]] = {
-        "variable": str,
-        "channel": _keys.check_channel,
-        "shape": image_shape,
-        "time_axis": _keys.check_time_axis,
-        "pad": _keys.check_pad,
-        "axes": _keys.check_axes,
-        "scan": _keys.check_scan,
-        "dwell": partial(_keys.check_duration, "dwell"),
-        "sync_channel": _keys.check_sync_channel,
-        "markers": _keys.check_markers,
-        "frames": _keys.check_frames,
-        "frames_per_image": _keys.check_frames_per_image,
-        "reversed": _keys.check_reversed,
-        "crop": lambda crop: crop,  # it is checked against the image
-        "bin_width": partial(_keys.check_duration, "instrument.bin_width"),
-        "period": lambda period: instrument_fields(period=_keys.check_duration("instrument.period", period))["period"],
-    }
-    request = Request(**{key: checks[key](value) for key, value in keys.items() if value is not None})
-    if request.axes and request.time_axis:
-        raise InputError("axes and time_axis both say where the time axis is. Give one.")
-    if "bin" in (request.axes or ()) and request.pad is not None:
-        raise InputError("pad is for times, and bin in axes means counts. Leave one out.")
-    return request
-
-
-def _read(source: Any, request: Request) -> Recording:
-    if isinstance(source, str | PathLike):
-        file, variable = split_variable(source)
-        with reading(file) as path:
-            recording = reader_for(path).read(path, replace(request, variable=request.variable or variable))
-    else:
-        recording = from_memory(source, request)
-    request.check_fits(recording)
-    return recording
-
-
-def _instrument(
-    recording: Recording, request: Request, told: dict[str, Any], fine_length: float
-) -> tuple[Instrument, tuple[str, ...]]:
-    """What the keys in `told` and the file say of the instrument, and which of that the file calls estimated."""
-    tick_length = request.bin_width or recording.header.get("bin_width")
-    given = instrument_fields(**{**told, "bin_width": tick_length or fine_length})
-    kept = _still_true(recording.header, given)
-    if "mask" in given and recording.bins and (dead := recording.header.get("mask")) is not None:
-        given["mask"] = given["mask"] | dead if dead.shape == given["mask"].shape else given["mask"]
-    if request.reversed:
-        _warn_of_mirrored_pulse(given.get("pulse"))
-    estimated = tuple(key for key in recording.estimated if ("pulse" if key.startswith("pulse_") else key) in kept)
-    return Instrument(**{**kept, **given, "bin_width": fine_length}), estimated
-
-
-def _capture(recording: Recording, instrument: Instrument, request: Request) -> Capture:
-    """The cropped capture, with an account of its photons."""
-    capture = Capture.from_pixels(
-        recording.pixel, recording.time, recording.shape, instrument, recording.is_signal, recording.repeats
-    ).changed(truth=recording.truth, estimated=recording.estimated)
-    mask = None if instrument.mask is None else instrument.mask.numpy().ravel()
-    masked = 0 if mask is None else recording.photons(mask[recording.pixel])
-    left_out = Counter(recording.left_out)
-    left_out.update({MASKED: masked, OUTSIDE_GATE: recording.photons() - masked - capture.photons})
-    if request.crop is not None:
-        left_out[OUTSIDE_CROP] += capture.photons
-        capture = capture.crop(*request.choose_crop(capture.shape))
-        left_out[OUTSIDE_CROP] -= capture.photons
-    warn_of_losses(capture.photons, left_out)
-    of_part = any(key is not None for key in (request.crop, request.frames, request.channel))
-    return capture.changed(notes=(*recording.notes, account(capture.photons, left_out, of_part=of_part)))
-
-
-def _warn_of_mirrored_pulse(pulse: Any) -> None:
-    if isinstance(pulse, MeasuredPulse) and -pulse.reach[0] > 2 * pulse.reach[1]:
-        warn("instrument.pulse_shape has its tail before its peak. reversed=true does not turn it; save it forwards.")
-
-
-def _still_true(header: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The file's values that the given ones neither replace nor make stale."""
-    stale = set(given)
-    if not np.isclose(header.get("bin_width", given["bin_width"]), given["bin_width"], rtol=1e-6, atol=0):
-        stale |= {"gate", "pulse", "time_offset", "background_shape", "tick_widths"}
-    if "gate" in given and given["gate"] != header.get("gate"):
-        stale.add("background")  # it counts the photons within the file's gate
-    if "background" in stale or "background_shape" in stale:
-        stale.add("flat_share")
-    if "mask" in stale:
-        stale.add("estimate_hot_pixels")
-    if "detector" in stale:
-        stale.add("dead_time")
-    return {name: value for name, value in header.items() if name not in stale}
+LOAD_KEYS = tuple(inspect.signature(load).parameters)[1:]

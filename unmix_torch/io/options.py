@@ -13,7 +13,7 @@ from torch import Tensor
 from unmix_torch.errors import InputError
 from unmix_torch.io.auxiliary import read_array, read_pulse
 from unmix_torch.io.recording import Array
-from unmix_torch.io.units import LONGEST_TIME, parse_time
+from unmix_torch.io.units import LONGEST_TIME, instrument_time, parse_time
 from unmix_torch.physics import GaussianPulse, TimeProfile
 from unmix_torch.physics.instrument import PLAIN_PROFILES
 
@@ -38,15 +38,18 @@ def instrument_fields(
     detector: Any = None,
     dead_time: Time | None = None,
     dark_rate: Any = None,
+    beam: Any = None,
+    refractive_index: float | None = None,
 ) -> dict[str, Any]:
     """The fields of `Instrument` for the values that are not None. `load` describes the arguments."""
-    fields: dict[str, Any] = {} if detector is None else {"detector": detector}
+    as_given = {"detector": detector, "refractive_index": refractive_index}
+    fields: dict[str, Any] = {key: value for key, value in as_given.items() if value is not None}
     if bin_width is not None:
         fields["bin_width"] = parse_time("instrument.bin_width", bin_width)
     for key, time in {"period": period, "dead_time": dead_time}.items():
         if time is not None:
-            fields[key] = _seconds(key, time)
-    for key, value in {"background": background, "pulses": pulses, "gain": gain}.items():
+            fields[key] = instrument_time(key, time)
+    for key, value in {"background": background, "pulses": pulses, "gain": gain, "beam": beam}.items():
         if value is not None:
             fields[key] = _number_or_map(key, value)
     if isinstance(fields.get("pulses"), float) and fields["pulses"].is_integer():
@@ -56,7 +59,7 @@ def instrument_fields(
     if gate is not None:
         if isinstance(gate, str) or not isinstance(gate, Iterable):
             raise InputError(f"instrument.gate must be [start,stop], as in [10ns,60ns], not {gate!r}.")
-        fields["gate"] = tuple(_seconds("gate", time) for time in gate)
+        fields["gate"] = tuple(instrument_time("gate", time) for time in gate)
     if mask is not None:
         fields["mask"] = _image("mask", read_array("mask", mask)) != 0
     if dark_rate is not None:
@@ -74,7 +77,7 @@ def _pulse_fields(sigma: Time | None, shape: Any, bin_width: float | None) -> di
     if sigma is not None and shape is not None:
         raise InputError("instrument.pulse_sigma and instrument.pulse_shape both describe the pulse. Give one.")
     if shape is None:
-        return {} if sigma is None else {"pulse": GaussianPulse(_seconds("pulse_sigma", sigma))}
+        return {} if sigma is None else {"pulse": GaussianPulse(instrument_time("pulse_sigma", sigma))}
     if isinstance(shape, str) and shape == ESTIMATE:
         return {"pulse": None, "estimate_pulse_shape": True}
     if bin_width is None:
@@ -82,18 +85,11 @@ def _pulse_fields(sigma: Time | None, shape: Any, bin_width: float | None) -> di
     return {"pulse": read_pulse(shape, bin_width)}
 
 
-def _seconds(key: str, value: Time) -> float:
-    seconds = parse_time(f"instrument.{key}", value)
-    if abs(seconds) > LONGEST_TIME:
-        raise InputError(f"instrument.{key} is {seconds:g} seconds. Give it with its unit, as in 135ps or 100ns.")
-    return seconds
-
-
 def _time_offset(value: Any) -> float | Tensor:
     with suppress(InputError):  # else it is a map, or names one
         value = parse_time("instrument.time_offset", value)
     if isinstance(value, Real) or (isinstance(value, str) and not set(value.lstrip("+-.0123456789")) & set("./\\:")):
-        return _seconds("time_offset", value)  # type: ignore[arg-type]
+        return instrument_time("time_offset", value)  # type: ignore[arg-type]
     seconds = _image("time_offset", read_array("time_offset", value))
     if seconds.abs().max() > LONGEST_TIME:
         raise InputError(f"The map instrument.time_offset reaches {seconds.abs().max():g}; give it in seconds.")

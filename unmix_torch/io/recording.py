@@ -1,10 +1,10 @@
 """What a reader is asked for, and what it hands back."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,16 +93,12 @@ class Request:
         raise InputError(f"crop must be [top,bottom,left,right] within [0,{shape[0]},0,{shape[1]}].")
 
 
-class FrameStream(NamedTuple):
-    """The images of a movie, which are read as they are asked for, and the frame at which each `starts`."""
-
-    starts: range
-    images: Iterator["Recording"]
-
-
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Photons as a file holds them. `load` checks the times and makes a `Capture`.
+    """The photons of one image, as a file holds them. `load` checks the times and makes a `Capture`.
+
+    For a movie, a reader returns the first image, and hands out the others through `later`. What the first says of
+    the file (`header`, `time_unit`, `notes` and `inferred`) holds for all.
 
     Attributes:
         pixel: (events,) row-major indices, in any order.
@@ -115,9 +111,12 @@ class Recording:
         left_out: how many photons were not read, by a phrase that says where they lie.
         bins: the length of the time axis, where the file has one.
         frames: how many the file holds. If more than one, the reader has applied the request's `frames`.
-        placed: whether the reader has applied the request's `scan` and `crop`. `shape` is the uncropped one.
+        placed: whether the reader has applied the request's `scan`. Even if it has left out the photons outside the
+            crop, `pixel` and `shape` are those of the whole image.
         inferred: the fields of the request that the values decided.
-        reel: for a movie, its images. The events are then those of the first few.
+        starts: for a movie of known length, the first frame of each of its images.
+        later: a movie's other images, which are read as they are asked for. It can be gone through once.
+        all_detections: as in `Capture`: where these photons are a selection, all that the detector recorded.
     """
 
     pixel: Array
@@ -135,7 +134,9 @@ class Recording:
     frames: int = 1
     placed: bool = False
     inferred: Mapping[str, Any] = field(default_factory=dict)
-    reel: FrameStream | None = None
+    starts: range | None = None
+    later: Iterable["Recording"] = ()
+    all_detections: "Recording | None" = None
 
     def photons(self, among: Array | None = None) -> int:
         """How many there are in all, or `among` the events where that (events,) array is true."""
@@ -153,8 +154,8 @@ class Recording:
         return replace(self, **kept, left_out=left_out)
 
     def throughout(self, change: Callable[["Recording"], "Recording"]) -> "Recording":
-        """Apply `change` to the recording, and to each image of its reel."""
-        return replace(change(self), reel=self.reel and FrameStream(self.reel.starts, map(change, self.reel.images)))
+        """Apply `change` to this image, and to each later one."""
+        return replace(change(self), later=map(change, self.later))
 
     def noting(self, *notes: str) -> "Recording":
         """The recording with more notes, put first."""

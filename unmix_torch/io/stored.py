@@ -3,14 +3,11 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
-from unmix_torch._kernels.photon_store import CPU
-from unmix_torch._kernels.threads import map_batches
 from unmix_torch.io.recording import Array
 
 PIECE = 1 << 17  # elements read at once
@@ -152,16 +149,7 @@ class Stored:
         return np.asarray(self.fetch(box)) if self.chunks else np.asarray(self.fetch(box[0]))[:, *box[1:]]
 
 
-def _read_events(row: Stored, col: Stored, time: Stored) -> tuple[Array, Array, Array]:
-    """Read the three columns whole; at the same time, where the file allows it."""
-    if not all(column.own_stream and column.size > PIECE for column in (row, col, time)):
-        return row.read(), col.read(), time.read()
-    jobs: list[Callable[[], Array]] = [time.read, partial(_read_indices, row), partial(_read_indices, col)]
-    times, rows, cols = map_batches(lambda job: job(), jobs, CPU)
-    return rows, cols, times
-
-
-def _read_indices(column: Stored) -> Array:
+def read_indices(column: Stored) -> Array:
     """The array, in 16 bits if those hold it: fresh memory costs more than reading does."""
     if column.dtype.kind not in "iu" or column.dtype.itemsize <= 2 or len(column.shape) > 1:
         return column.read()

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from unmix_torch.errors import InputError, check_number, warn
-from unmix_torch.io.recording import Array
+from unmix_torch.io._account import PAST_GIVEN_PERIOD
+from unmix_torch.io.recording import Array, Recording
 from unmix_torch.physics.instrument import Instrument
 
 FINE_TICK = 10e-12  # seconds; rounding to it adds under half a millimetre to a photon's spread
@@ -43,15 +44,14 @@ def whole_ticks(time: Array, bin_width: float | None, time_unit: float | None) -
     return time.astype(np.int64), bin_width
 
 
-def within_period(tick: Array, instrument: Instrument, repeats: Array | None = None) -> Array | None:
-    """Which ticks lie within the period; None if all do."""
-    stop = period_stop(tick, instrument, repeats)
-    if stop is None or (latest := int(tick.max(initial=0))) < stop:
-        return None
-    keep = tick < stop
+def before_period_stop(recording: Recording, stop: int | None) -> Recording:
+    """The photons before the tick `stop`. Those in that very tick, which the period's end may cut, go unremarked."""
+    if stop is None or (latest := int(recording.time.max(initial=0))) < stop:
+        return recording
+    keep = recording.time < stop
     if latest > stop:
-        warn(f"Dropped {_photons(~keep, repeats):,} photons that lie past instrument.period.")
-    return keep
+        warn(f"Dropped {recording.photons(~keep):,} photons that lie past instrument.period.")
+    return recording.keeping(keep, PAST_GIVEN_PERIOD)
 
 
 def period_stop(tick: Array, instrument: Instrument, repeats: Array | None) -> int | None:

@@ -35,3 +35,11 @@ def parse_time(name: str, value: Any) -> float:
         raise InputError(f"{name} must be a time, in seconds or with a unit (8ps, 100ns, 10us), not {value!r}.")
     # Decimal makes `100ns` the very same float as 100e-9.
     return float(Decimal(match[1]) * Decimal(str(SECONDS[match[2] or "s"])))
+
+
+def instrument_time(key: str, value: Any) -> float:
+    """Seconds of the time `instrument.key`. One that no lidar has was typed without its unit."""
+    seconds = parse_time(f"instrument.{key}", value)
+    if abs(seconds) > LONGEST_TIME:
+        raise InputError(f"instrument.{key} is {seconds:g} seconds. Give it with its unit, as in 135ps or 100ns.")
+    return seconds

@@ -4,19 +4,22 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
 from unmix_torch.capture import Capture
-from unmix_torch.errors import InputError, _warning_once, check_number, warn
+from unmix_torch.devices import choose_device
+from unmix_torch.errors import InputError, check_number, holding_warnings, warn, warning_once
 from unmix_torch.io.atomic import PathName
 from unmix_torch.io.frames import FrameSource
+from unmix_torch.io.loading import LOAD_KEYS
+from unmix_torch.io.options import Time
 from unmix_torch.io.recording import Recording
 from unmix_torch.io.saved_results import MovieRecord
 from unmix_torch.methods import batches as batching
-from unmix_torch.methods.base import choose_device
 from unmix_torch.movie._batching import as_they_come, in_full_batches
 from unmix_torch.movie._calibration import calibrate_on_opening
 from unmix_torch.physics import Instrument
@@ -34,9 +37,41 @@ def reconstruct_movie(
     calibration_images: int = 8,
     instrument: Instrument | None = None,
     device: str | torch.device = "auto",
-    **keys: Any,
+    variable: str | None = None,
+    channel: int | None = None,
+    shape: Iterable[int] | None = None,
+    time_axis: str | int | None = None,
+    pad: float | None = None,
+    axes: Iterable[str] | None = None,
+    scan: str | None = None,
+    reversed: bool = False,
+    dwell: Time | None = None,
+    sync_channel: int | None = None,
+    markers: Any = None,
+    frames: Iterable[int] | None = None,
+    crop: Iterable[int] | None = None,
+    bin_width: Time | None = None,
+    period: Time | None = None,
+    gate: Iterable[Time] | None = None,
+    pulse_sigma: Time | None = None,
+    pulse_shape: Any = None,
+    background: Any = None,
+    mask: Any = None,
+    pulses: Any = None,
+    gain: Any = None,
+    time_offset: Any = None,
+    background_shape: Any = None,
+    tick_widths: Any = None,
+    detector: Any = None,
+    dead_time: Time | None = None,
+    dark_rate: Any = None,
+    beam: Any = None,
+    refractive_index: float | None = None,
 ) -> "Movie":
     """Open a source of frames, calibrate on its first images, and return an iterator of a result for each image.
+
+    The keywords from `variable` on are those of `load`. Here `background` and `pulses` are those of one image, and
+    `frames` limits the movie.
 
     Args:
         source: a file or an array with frames, as for `load`. Or any iterable of frames, each a `Capture` or a source
@@ -45,7 +80,6 @@ def reconstruct_movie(
         frames_per_image: the frames that are summed for an image. Any left over at the end are not used.
         calibration_images: the most images that calibration waits for; empty ones do not count.
         instrument: another movie's `instrument`, in place of the keys. A complete one needs no calibration.
-        keys: those of `load`. `background` and `pulses` are those of one image, and `frames` limits the movie.
 
     Examples:
         >>> import torch, unmix_torch as ut
@@ -54,6 +88,7 @@ def reconstruct_movie(
         >>> [round(float(result.depth.median()), 1) for result in movie]
         [3.0, 3.5, 4.0]
     """
+    keys = {key: value for key, value in locals().items() if key in LOAD_KEYS}
     if method is None:
         from unmix_torch.methods.unmixing import Unmixing
 
@@ -61,7 +96,7 @@ def reconstruct_movie(
     check_number("frames_per_image", frames_per_image, 1, whole=True)
     check_number("calibration_images", calibration_images, 1, whole=True)
     device, warned = choose_device(device), dict[str, str]()
-    with _warning_once(warned):
+    with warning_once(warned):
         footage = FrameSource(source, frames_per_image, keys, instrument)
         try:
             blank, opening = calibrate_on_opening(footage, calibration_images, getattr(method, "surfaces", 1))
@@ -86,6 +121,7 @@ class Movie(Iterator[Result]):
         images: how many there will be; None where the source hands out its frames one by one.
         frames_per_image, first_frame: image i starts at the frame `first_frame + i * frames_per_image`.
         notes: what reading inferred; at the end, also how many photons were read.
+        saved_in: the folder in which `save` left the images, also where it was interrupted.
     """
 
     def __init__(
@@ -101,6 +137,7 @@ class Movie(Iterator[Result]):
         self.frames_per_image, self.first_frame = footage.frames_per_image, footage.first_frame
         self._batches, self._blank, self._warned, self._file = batches, blank, warned, footage.file
         self._ready, self._taken = deque[tuple[Capture, Result]](), 0
+        self.saved_in: Path | None = None
 
     def __repr__(self) -> str:
         return f"Movie({self.images or 'live'} images of {self.shape[0]} x {self.shape[1]} pixels)"
@@ -131,21 +168,35 @@ class Movie(Iterator[Result]):
         keep: Iterable[PathName] = (),
         command: str | None = None,
         on_image: Callable[[Result], object] | None = None,
+        rays: Any = None,
+        crop: Sequence[int] | None = None,
     ) -> None:
         """Make the remaining images, and write them with an animation and the calibration.
 
-        If an error or Ctrl-C ends it, the images so far are written all the same. The options are those of
+        If an error or Ctrl-C ends it, the images so far are written all the same. If the folder holds an earlier
+        result, that stays, and they go into a folder `unfinished-*` within it. The options are those of
         `report.save_result`, except:
 
         Args:
             formats: more outputs, of "tiff" and "html".
             on_image: is called with each result, once that is on the disk.
         """
-        from unmix_torch.report.movie_folder import MovieFolder
+        from unmix_torch.report.folder import OutputFolder
+        from unmix_torch.report.movie_folder import MovieWriter
 
         record = MovieRecord(self.frames_per_image, self.first_frame + self._taken * self.frames_per_image)
-        viewer = {"field_of_view": field_of_view, "max_depth_std": max_depth_std, "command": command}
-        output = MovieFolder(folder, self._blank, record, formats, [*keep, *filter(None, [self._file])], viewer)
+        destination = OutputFolder(
+            folder,
+            formats=formats,
+            field_of_view=field_of_view,
+            rays=rays,
+            max_depth_std=max_depth_std,
+            crop=crop,
+            keep=[*keep, *filter(None, [self._file])],
+            command=command,
+            is_movie=True,
+        )
+        output = MovieWriter(destination, self._blank, record)
         is_finished = False
         try:
             while self._fill():
@@ -158,13 +209,14 @@ class Movie(Iterator[Result]):
         finally:
             self.close()
             output.finish(self.warnings, self.notes, is_finished)
+            self.saved_in = output.location if output.images else None
         if not output.images:
             raise InputError("The movie has no images left to save, as it can be gone through once. Make it anew.")
 
     def _fill(self) -> bool:
         """Whether there is another image."""
         if not self._ready:
-            with _warning_once(self._warned):
+            with warning_once(self._warned):
                 self._ready.extend(next(self._batches, ()))
         return bool(self._ready)
 
@@ -189,6 +241,24 @@ def _captures(
 def _reconstructed(
     batches: Generator[list[Capture], None, None], method: nn.Module, device: torch.device
 ) -> Generator[list[tuple[Capture, Result]], None, None]:
+    """Each batch's captures with their results. The first warning of each kind is passed on, and names its image."""
+    kinds, done = dict[str, str](), 0
     with closing(batches):
         for batch in batches:
-            yield list(zip(batch, batching.reconstruct_batch(batch, method, device), strict=True))
+            known = len(kinds)
+            with holding_warnings(), warning_once(kinds):
+                results = batching.reconstruct_batch(batch, method, device)
+            for message in list(kinds.values())[known:]:
+                images = [index for index, result in enumerate(results, done) if message in result.warnings]
+                warn(f"{_named(images or range(done, done + len(batch)))}: {message}")
+            done += len(batch)
+            yield list(zip(batch, results, strict=True))
+
+
+def _named(images: Sequence[int]) -> str:
+    """Some ascending images, counted from 0, for the start of a message."""
+    if len(images) == 1:
+        return f"Image {images[0]:,}"
+    if images[-1] - images[0] == len(images) - 1:
+        return f"Images {images[0]:,} to {images[-1]:,}"
+    return f"Image {images[0]:,}, and {len(images) - 1:,} more up to image {images[-1]:,}"

@@ -9,13 +9,14 @@ from itertools import chain
 import numpy as np
 import torch
 
+from unmix_torch._kernels.columns import Columns, join
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io._keys import either, spell
-from unmix_torch.io.layouts._averages import SCALED, whole_counts
 from unmix_torch.io.layouts._axes import Axes, dimensions, fit_axes, infer_axes
-from unmix_torch.io.layouts._counting import count_up, join
+from unmix_torch.io.layouts._counting import count_up
 from unmix_torch.io.layouts._raster import pixel_table
-from unmix_torch.io.layouts.frame_streams import Columns, as_movie, by_image
+from unmix_torch.io.layouts._whole_counts import NOT_COUNTS, SCALED, check_counts, whole_counts
+from unmix_torch.io.layouts.frame_streams import as_movie, by_image, look_ahead
 from unmix_torch.io.layouts.picture import find_lines, shape_offers
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, Request, image_shape
@@ -23,7 +24,6 @@ from unmix_torch.io.stored import Box, Entries, Stored
 
 LARGEST_SUM = 1 << 24  # entries of a frame, up to which frames are summed as dense arrays
 LARGEST_SLAB = 1 << 24  # entries of the frames that share a file's chunks, up to which a movie reads those at once
-NOT_COUNTS = "Give raw counts; for padded times give pad=VALUE, and no bin in axes."
 
 
 def from_array(array: Stored, request: Request, frame_axes: int = 0) -> Recording:
@@ -81,7 +81,7 @@ class _Layout:
             recording = as_movie(self._images(starts), starts)
         else:
             recording = self._image(self._placed(self._summed_entries(self._wanted)))
-        if "bin" not in self.axes and self.request.pad is None and len(recording.time):
+        if "bin" not in self.axes and self.request.pad is None:
             recording = _without_padding(recording)
         return recording
 
@@ -202,7 +202,7 @@ class _Layout:
         pixel, tick, values = count_up(known(), pixels)
         asked = int(np.sum(self._table >= 0))
         occupied_bins = max(int(np.count_nonzero(np.bincount(tick))), 1) if self._is_float else bins
-        counts, notes = whole_counts(values, self._elsewhere, len(values) / (asked * occupied_bins))
+        counts, notes = whole_counts(pixel, values, self._elsewhere, len(values) / (asked * occupied_bins))
         recording = Recording(pixel, tick, self._shape, notes=notes, repeats=counts, bins=bins)
         return _masking(recording, missing, asked) if missing.any() else recording
 
@@ -242,13 +242,6 @@ class _Layout:
             yield [index + start for index, start in zip(indices, corner, strict=True)], values
 
 
-def check_counts(counts: Array) -> Array:
-    """Refuse values that no scaling makes counts."""
-    if counts.dtype.kind in "if" and ((counts < 0).any() or np.isinf(counts).any()):
-        raise InputError(f"The histogram holds negative or infinite counts, as after a subtraction. {NOT_COUNTS}")
-    return counts
-
-
 def _masking(recording: Recording, missing: Array, pixels: int) -> Recording:
     """Mask the pixels that hold NaN, where `missing` (H * W,) is true, of so many `pixels` that were read."""
     spoilt = missing[recording.pixel]
@@ -262,7 +255,9 @@ def _masking(recording: Recording, missing: Array, pixels: int) -> Recording:
 
 def _without_padding(recording: Recording) -> Recording:
     """Where no `pad` is given: a lone heap at time 0 is padding, and one at the latest time may be."""
-    time = recording.time
+    sample, recording = look_ahead(recording)
+    if not len(time := sample.time):
+        return recording
 
     def heap(value: float) -> int:
         count = np.count_nonzero(time == value)

@@ -1,10 +1,7 @@
 """Where in the image each stored pixel belongs."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from unmix_torch.io._account import OUTSIDE_CROP
 from unmix_torch.io.recording import Array, Recording, Request
 
 
@@ -22,9 +19,12 @@ def pixel_table(shape: tuple[int, int], request: Request, *, in_sequence: bool) 
     return (lines if in_sequence else image).ravel()
 
 
-def place(recording: Recording, request: Request) -> Recording:
-    """Apply `scan` and `crop` to photons that are stored by row and column, unless the reader has."""
-    if recording.placed or (request.scan is None and request.crop is None):
-        return recording
-    pixel = pixel_table(recording.shape, request, in_sequence=False)[recording.pixel]
-    return replace(recording, pixel=pixel, placed=True).keeping(pixel >= 0, OUTSIDE_CROP)
+def cropped_pixel_table(recording: Recording, request: Request) -> Array | None:
+    """(H * W,) the index in the cropped image of each of the recording's pixels, or -1; None if none of them moves."""
+    scan = None if recording.placed else request.scan
+    if scan is None and request.crop is None:
+        return None
+    cropped = np.full(recording.shape, -1, np.int32)
+    inside = cropped[request.choose_crop(recording.shape)]
+    inside[:] = np.arange(inside.size, dtype=np.int32).reshape(inside.shape)
+    return cropped.ravel()[pixel_table(recording.shape, Request(scan=scan), in_sequence=False)]

@@ -1,4 +1,4 @@
-"""Photons given by their times: as columns, as a list for each pixel, or as a padded array."""
+"""Photons given by their times: as columns, or as a list for each pixel."""
 
 import re
 from collections.abc import Iterable
@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from unmix_torch._kernels.photon_store import CPU, EVENTS_AT_ONCE
-from unmix_torch._kernels.threads import even_slices, map_batches
+from unmix_torch._kernels.columns import flat_pixels
 from unmix_torch.errors import InputError, warn
-from unmix_torch.io.layouts._arrays import from_array
 from unmix_torch.io.limits import check_limit
-from unmix_torch.io.recording import Array, Recording, Request, image_shape, real_array
-from unmix_torch.io.stored import Stored
+from unmix_torch.io.recording import Array, Recording, image_shape, real_array
 from unmix_torch.io.units import SECONDS
 
 COLUMN_NAMES = {
@@ -83,35 +80,16 @@ def from_columns(row: Any, col: Any, time: Any, shape: Any = None, *, maybe_from
         shape: rows and columns; by default just enough for the photons.
         maybe_from_one: whether the format leaves open that pixels count from 1.
     """
-    row, col, time = (_vector(*column) for column in (("row", row), ("col", col), ("time", time)))
-    if not len(row) == len(col) == len(time):
-        raise InputError(
-            f"row, col and time have unequal lengths ({len(row):,}, {len(col):,}, {len(time):,}). "
-            "Give one of each for every photon."
-        )
+    row, col, time = vector("row", row), vector("col", col), vector("time", time)
+    check_equally_long({"row": len(row), "col": len(col), "time": len(time)})
     check_limit("photons", len(time))
     shape = None if shape is None else image_shape(shape)
     if not len(time):
         if shape is None:
             raise InputError("It holds no photons. Check that the right file was exported.")
         return Recording(np.zeros(0, np.int32), time, shape)
-    (top, bottom), (left, right) = _index_range("row", row), _index_range("col", col)
-    first = 0
-    if maybe_from_one and min(top, left) >= 1:
-        first = _first_index(top == left == 1, (bottom, right), shape, len(time))
-    height, width = shape or image_shape((bottom + 1 - first, right + 1 - first))
-    if bottom - first >= height or right - first >= width:
-        raise InputError(
-            f"A pixel lies outside the shape [{height},{width}]: rows reach {bottom} and columns {right}. "
-            "Count pixels from 0, or correct shape=[rows,columns]."
-        )
-    pixel = np.empty(len(time), np.int32)
-
-    def number(events: slice) -> None:
-        pixel[events] = row[events].astype(np.int32) * width + col[events].astype(np.int32) - first * (width + 1)
-
-    map_batches(number, even_slices(len(time), EVENTS_AT_ONCE), CPU)
-    return Recording(pixel, time, (height, width))
+    first, shape = pixel_numbering(index_range("row", row), index_range("col", col), shape, len(time), maybe_from_one)
+    return Recording(flat_pixels(row, col, shape[1], first), time, shape)
 
 
 def from_cells(cells: Any) -> Recording:
@@ -136,15 +114,8 @@ def from_cells(cells: Any) -> Recording:
     return Recording(np.arange(len(times), dtype=np.int32).repeat(counts), time, shape)
 
 
-def from_padded(padded: Any, pad: float) -> Recording:
-    """Read (H, W, slots) times in which `pad` fills the unused slots."""
-    times = real_array("A padded array", padded)
-    if times.ndim != 3:
-        raise InputError(f"A padded array must be (rows, columns, slots), not {times.shape}.")
-    return from_array(Stored.of(times), Request(axes=("row", "col", "frame"), pad=pad))
-
-
-def _vector(name: str, values: Any) -> Array:
+def vector(name: str, values: Any) -> Array:
+    """(n,) real numbers, from a row or a column of them."""
     array = real_array(name, values)
     if array.size not in (0, max(array.shape, default=1)):
         raise InputError(f"{name} must be a vector, not an array of the shape {array.shape}.")
@@ -154,10 +125,11 @@ def _vector(name: str, values: Any) -> Array:
 def _cell_times(cell: Any) -> Array:
     if cell is None or (isinstance(cell, np.ndarray) and not cell.size):
         return np.zeros(0)
-    return _vector("Each pixel's list of times", cell)
+    return vector("Each pixel's list of times", cell)
 
 
-def _index_range(name: str, index: Array) -> tuple[int, int]:
+def index_range(name: str, index: Array) -> tuple[int, int]:
+    """The lowest and the highest of some pixel indices, which must be whole and not negative."""
     low, high = index.min(), index.max()
     if index.dtype.kind == "f" and not (np.isfinite(low) and np.isfinite(high) and (index == np.floor(index)).all()):
         raise InputError(f"{name} holds NaN or fractional values. Give whole pixel indices.")
@@ -166,10 +138,33 @@ def _index_range(name: str, index: Array) -> tuple[int, int]:
     return int(low), int(high)
 
 
-def _first_index(starts_at_one: bool, last: tuple[int, int], shape: tuple[int, int] | None, photons: int) -> int:
-    """Whether pixels count from 0 or 1, given that row 0 and column 0 hold no photon."""
-    if shape is not None and (last[0] == shape[0] or last[1] == shape[1]):
-        return 1
-    if starts_at_one and (shape is not None or photons < 10 * min(last)):
-        warn("No photon lies in row 0 or column 0, so pixels are taken to count from 1.")
-    return int(starts_at_one)
+def check_equally_long(lengths: dict[str, int]) -> None:
+    """Refuse columns of a table that differ in length."""
+    if len(set(lengths.values())) > 1:
+        *others, last = lengths
+        listed = ", ".join(f"{length:,}" for length in lengths.values())
+        raise InputError(
+            f"{', '.join(others)} and {last} have unequal lengths ({listed}). Give one of each for every photon."
+        )
+
+
+def pixel_numbering(
+    rows: tuple[int, int], cols: tuple[int, int], shape: tuple[int, int] | None, photons: int, maybe_from_one: bool
+) -> tuple[int, tuple[int, int]]:
+    """Whether pixels count from 0 or 1, and the image's shape, from the lowest and the highest row and column."""
+    (top, bottom), (left, right), first = rows, cols, 0
+    if maybe_from_one and min(top, left) >= 1:
+        if shape is not None and (bottom == shape[0] or right == shape[1]):
+            first = 1
+        elif top == left == 1:
+            first = 1
+            # With ten photons a line, a row 0 and a column 0 would hardly both be empty.
+            if shape is not None or photons < 10 * min(bottom, right):
+                warn("No photon lies in row 0 or column 0, so pixels are taken to count from 1.")
+    height, width = shape or image_shape((bottom + 1 - first, right + 1 - first))
+    if bottom - first >= height or right - first >= width:
+        raise InputError(
+            f"A pixel lies outside the shape [{height},{width}]: rows reach {bottom} and columns {right}. "
+            "Count pixels from 0, or correct shape=[rows,columns]."
+        )
+    return first, (height, width)

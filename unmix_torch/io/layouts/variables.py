@@ -15,7 +15,6 @@ from unmix_torch.io.layouts._cells import from_cell_array
 from unmix_torch.io.layouts._streams import from_time_tags
 from unmix_torch.io.layouts._tables import columns_for, fields_of, from_table
 from unmix_torch.io.layouts.events import parse_column_name, time_unit_of
-from unmix_torch.io.layouts.histograms import is_cube
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Recording, Request, image_shape
 from unmix_torch.io.stored import Stored
@@ -148,6 +147,11 @@ def _is_capture(array: Stored) -> bool:
     if array.dtype == object:
         return len(array.shape) == len(array.long_axes) == 2
     return array.sparse or (is_cube(array) and min(array.shape[-3:]) > 4)
+
+
+def is_cube(array: Stored) -> bool:
+    """Whether the array has three axes, after any leading ones of length 1."""
+    return array.is_numeric and len(array.shape) >= 3 and all(length == 1 for length in array.shape[:-3])
 
 
 def _is_plausible(array: Stored) -> bool:

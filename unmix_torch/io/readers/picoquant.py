@@ -16,6 +16,7 @@ from unmix_torch.io._pulses import decay_variables
 from unmix_torch.io.files import captured_log
 from unmix_torch.io.layouts._markers import ScanHeader, scan_by_markers
 from unmix_torch.io.layouts._streams import Chunk, Stream, from_stream, scan_by_dwell, since_pulse, survey
+from unmix_torch.io.layouts.frame_streams import look_ahead
 from unmix_torch.io.layouts.variables import Variables
 from unmix_torch.io.recording import Array, Recording, Request
 from unmix_torch.io.stored import PIECE
@@ -192,12 +193,13 @@ def _check_planes(tags: dict[str, Any], request: Request) -> None:
 def _with_period(recording: Recording, tags: dict[str, Any]) -> Recording:
     """Take the header's period or the sync rate's, whichever the photons fit; with neither, it stays unknown."""
     tick, stated, rate = recording.header["bin_width"], tags["MeasDesc_GlobalResolution"], tags.get("TTResult_SyncRate")
+    sample, recording = look_ahead(recording)
 
     def fits(period: float) -> bool:
-        return recording.photons(recording.time > period / tick + 1) <= STRAYS * recording.photons()
+        return sample.photons(sample.time > period / tick + 1) <= STRAYS * sample.photons()
 
     period, doubt = stated, f"Photons lie past the header's period of {stated * 1e9:.5g} ns"
-    if rate and rate > 0 and 1 / rate > 1.01 * stated and (recording.time > stated / tick + 1).any() and fits(1 / rate):
+    if rate and rate > 0 and 1 / rate > 1.01 * stated and (sample.time > stated / tick + 1).any() and fits(1 / rate):
         period = 1 / rate
         recording = recording.noting(f"{doubt}; took the sync rate's {period * 1e9:.5g} ns.")
     elif not fits(stated):
