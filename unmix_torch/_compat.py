@@ -21,7 +21,9 @@ MODULES = {
     "metrics": "report.metrics",
     "plots": "report.plots",
     **{f"io.{name}": f"io.readers.{name}" for name in _READERS},
-    **{f"io.{name}": f"io.layouts.{name}" for name in ("events", "histograms", "variables")},
+    **{f"io.{name}": f"io.layouts.{name}" for name in ("events", "variables")},
+    "io.histograms": "_retired.files",
+    "io.layouts.histograms": "_retired.files",
     "io.ply": "io.writers.ply",
     "io.results": "report.folder",
     "learning.features": "methods.learned.features",
@@ -51,7 +53,9 @@ NAMES = {
     "methods.pml": {"unwrap": "physics.time_axis:unwrap"},
     "methods.soft._candidates": {"nominate": ":select_candidates"},
     "methods.soft._photon_groups": {"Echoes": ":PhotonGroups"},
-    "io.recording": {"Reel": ":FrameStream"},
+    "io.layouts.events": {"from_padded": "_retired.files:from_padded"},
+    "io.recording": {"Reel": "_retired.files:Reel"},
+    "io.ticks": {"within_period": "_retired.files:within_period"},
     "optim.schemes": {"Model": ":QuadraticModel", "Splitting": ":ADMM", "Accelerated": ":NesterovPGD"},
     "photons.likelihood": {"LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND"},
     "photons.superpixels": {"Search": ":BorrowingRound"},
@@ -64,6 +68,7 @@ NAMES = {
 # Today's class -> the old names of its members -> the new name, or the path of a function that takes the instance.
 MEMBERS = {
     "capture:Capture": {"spread": "per_photon"},
+    "io.recording:Recording": {"reel": "_retired.files:reel_of"},
     "methods.base:Method": {name: f"_retired.learn:{name}" for name in ("takes_stacks", "threads_by_batch")},
     "physics.model:PhotonModel": {"is_steady": "has_uniform_background_rate"},
     "physics.pulse:GaussianPulse": {"spread": "half_width_68"},
@@ -71,7 +76,7 @@ MEMBERS = {
 }
 
 # Today's class -> a function that wraps its constructor, so that it also takes the arguments that it has lost.
-CONSTRUCTORS: dict[str, str] = {}
+CONSTRUCTORS = {"io.recording:Recording": "_retired.files:accepting_reel"}
 
 
 def _resolve(path: str) -> Any:

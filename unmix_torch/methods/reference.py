@@ -62,8 +62,8 @@ class Reference(Method):
     def __init__(
         self,
         *,
-        beta_alpha: float = 3.5,
-        beta_z: float = 6.0,
+        beta_alpha: float = 5.0,
+        beta_z: float = 24.0,
         tau_fa: float = 0.01,
         tau_sp: float = 0.05,
         dsp_max: int = 3,
