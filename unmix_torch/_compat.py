@@ -76,7 +76,7 @@ MEMBERS = {
 }
 
 # Today's class -> a function that wraps its constructor, so that it also takes the arguments that it has lost.
-CONSTRUCTORS = {"io.recording:Recording": "_retired.files:accepting_reel"}
+CONSTRUCTORS: dict[str, str] = {}
 
 
 def _resolve(path: str) -> Any:
