@@ -54,7 +54,7 @@ NAMES = {
     "methods.soft._candidates": {"nominate": ":select_candidates"},
     "methods.soft._photon_groups": {"Echoes": ":PhotonGroups"},
     "io.layouts.events": {"from_padded": "_retired.files:from_padded"},
-    "io.recording": {"Reel": "_retired.files:Reel"},
+    "io.recording": {"Reel": "_retired.recording:Reel"},
     "io.ticks": {"within_period": "_retired.files:within_period"},
     "optim.schemes": {"Model": ":QuadraticModel", "Splitting": ":ADMM", "Accelerated": ":NesterovPGD"},
     "photons.likelihood": {"LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND"},
@@ -68,7 +68,7 @@ NAMES = {
 # Today's class -> the old names of its members -> the new name, or the path of a function that takes the instance.
 MEMBERS = {
     "capture:Capture": {"spread": "per_photon"},
-    "io.recording:Recording": {"reel": "_retired.files:reel_of"},
+    "io.recording:Recording": {"reel": "_retired.recording:reel_of"},
     "methods.base:Method": {name: f"_retired.learn:{name}" for name in ("takes_stacks", "threads_by_batch")},
     "physics.model:PhotonModel": {"is_steady": "has_uniform_background_rate"},
     "physics.pulse:GaussianPulse": {"spread": "half_width_68"},
@@ -76,7 +76,7 @@ MEMBERS = {
 }
 
 # Today's class -> a function that wraps its constructor, so that it also takes the arguments that it has lost.
-CONSTRUCTORS: dict[str, str] = {}
+CONSTRUCTORS = {"io.recording:Recording": "_retired.recording:accepting_reel"}
 
 
 def _resolve(path: str) -> Any:
