@@ -4,11 +4,14 @@ import scipy.io
 import torch
 
 import unmix_torch as ut
+from unmix_torch._kernels import tiles
+from unmix_torch._kernels.tiles import from_tiles
 from unmix_torch.learning.held_out import split_photons
 from unmix_torch.learning.tuning import tune
-from unmix_torch.methods.soft._candidates import TILE, select_candidates
-from unmix_torch.methods.soft._inference import log_likelihood
-from unmix_torch.methods.soft._photon_groups import contrast
+from unmix_torch.methods.soft import _constants, _inference
+from unmix_torch.methods.soft._candidates import select_candidates
+from unmix_torch.methods.soft._constants import TILE
+from unmix_torch.methods.soft._likelihood import log_likelihood
 from unmix_torch.optim.filters import box_sum
 from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.simulation import load_scene
@@ -36,19 +39,35 @@ def motorcycle():
     return load_scene().crop(slice(150, 246), slice(250, 378))
 
 
-@pytest.mark.parametrize("signal", [2.0, 60.0])
-def test_the_likelihood_equals_the_plain_sum_over_photons(device, signal):
-    capture = simulate(two_steps(), signal).to(device)
-    found = select_candidates(capture, 32)
-    contrasts = contrast(capture, torch.full(SHAPE, signal, device=device))
-    total = log_likelihood(capture, found, torch.full(SHAPE, signal, device=device), slice(0, 4)) + signal
-    rows, cols, ticks = capture.events()
-    for row, col in [(0, 0), (19, 31), (55, 74)]:
-        offsets = ticks[(rows == row) & (cols == col), None] - found.times[row // TILE, col // TILE]
-        expected = torch.log1p(contrasts[row, col] * capture.pulse.density(offsets.float())).sum(0)
-        best = expected.argmax()  # far photons are left out, which matters only to unlikely candidates
-        assert total[row, col, best] == pytest.approx(float(expected[best]), rel=0.01, abs=0.1)
-        assert total[row, col].argmax() == best
+@pytest.mark.parametrize(("signal", "period"), [(2.0, 100e-9), (60.0, 100e-9), (2.0, 20e-6)])
+def test_the_likelihood_equals_the_plain_sum_at_every_pixel_and_candidate(device, monkeypatch, signal, period):
+    for name, value in {
+        "CANDIDATE_REACH": 1.5,
+        "ODDS_REACH": 1.5,
+        "MERGE": 0,
+    }.items():  # no photon is left out or moved
+        monkeypatch.setattr(_constants, name, value)
+    capture = simulate(two_steps(), signal, period=period).crop(slice(5, 30), slice(20, 40)).to(device)
+    signals = torch.linspace(0.5, 1.5, 20, device=device).expand(capture.shape) * signal
+    candidates = select_candidates(capture, 32)
+    found = from_tiles(log_likelihood(capture, candidates, signals, slice(0, 2)).movedim(-1, 0), capture.shape)
+
+    row, column, tick = capture.events()
+    offset = tick[:, None] - candidates.times[row // TILE, column // TILE]
+    pulse = torch.distributions.Normal(0, capture.pulse.sigma).log_prob(offset.cpu()).exp()
+    terms = torch.log1p(signals[row, column, None].cpu() * pulse / (50 / capture.span))
+    expected = (-signals.cpu()[..., None]).repeat(1, 1, 32).index_put((row.cpu(), column.cpu()), terms, accumulate=True)
+    torch.testing.assert_close(found.cpu().movedim(0, -1), expected, atol=0.01, rtol=1e-4)
+
+
+def test_bands_of_message_passing_leave_no_seam(monkeypatch):
+    capture = ut.simulate(load_scene().crop(slice(150, 278), slice(300, 332)))
+    whole, cuts = soft(capture), []
+    monkeypatch.setattr(tiles, "WHOLE_PIXELS", 1)
+    monkeypatch.setattr(tiles, "BAND_TILES", 2)
+    monkeypatch.setattr(_inference, "log_likelihood", lambda *given: cuts.append(given[-1]) or log_likelihood(*given))
+    assert ((soft(capture).depth - whole.depth).abs() / whole.depth_std).max() < 0.5
+    assert len(cuts) > 1
 
 
 @pytest.mark.parametrize(("corner", "period"), [((12, 12), 100e-9), ((32, 49), 100e-9), ((29, 20), 20e-6)])

@@ -1,20 +1,29 @@
-"""Weighs the photons about supposed returns: the likelihood of each, its gradient, and its maximum."""
+"""The likelihood of a supposed return, its gradient and its maximum, from the photons near it.
 
-import math
-from collections.abc import Callable, Iterator
+A return has a `time` in ticks and a `signal` in photons. The odds that photon i is signal, and the log-likelihood ratio
+of the return against background alone, are
+
+    r_i = signal * pulse(t_i - time) / background(t_i)
+    L(time, signal) = sum_i log(1 + r_i) - signal * detectable(time)
+
+and w_i = r_i / (1 + r_i) is the photon's probability of being signal.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from unmix_torch._kernels.ragged import chunk_budget, merge_runs, pick
-from unmix_torch._kernels.threads import even_slices, map_batches
+from unmix_torch._kernels.bands import Images
+from unmix_torch._kernels.nearby import NearbyPhotons, map_photons_between
+from unmix_torch._kernels.ragged import pick
 from unmix_torch.capture import Capture
 from unmix_torch.physics import PhotonModel
 
-SIGNAL_STEPS = 12
+SIGNAL_STEPS = 12  # of Newton's method for the likeliest signal
+MOST_SIGNAL_CHANGE = 4  # the factor by which one step of Fisher scoring may change the signal
 
 
 class ReturnStatistics(NamedTuple):
@@ -68,10 +77,15 @@ class Returns:
         return offset, self.model.odds(offset, self.each(signal), self.rate)
 
     def log_odds(self, time: Tensor, signal: Tensor) -> Tensor:
-        """As `PhotonModel.log_odds`."""
+        """L(time, signal), as in `PhotonModel.log_odds`."""
         return self.total(self.odds(time, signal)[1].log1p()) - signal * self.model.detectable(self.pixel, time)
 
     def statistics(self, time: Tensor, signal: Tensor) -> ReturnStatistics:
+        """The sums from which a step of Fisher scoring follows.
+
+        dL/dtime = sum_i w_i * pulse.score(t_i - time) - signal * slope
+        signal * dL/dsignal = sum_i w_i - signal * detectable
+        """
         offset, odds = self.odds(time, signal)
         share = odds / (1 + odds)
         photons, score = self.total(torch.stack([share, share * self.model.pulse.score(offset)]))
@@ -84,9 +98,14 @@ class Returns:
         return ReturnStatistics(photons, kept, detectable, score, information, signal_time_coupling)
 
     def fisher_scoring(
-        self, time: Tensor, signal: Tensor, steps: int, time_variance: float, signal_spread: float
+        self, time: Tensor, signal: Tensor, steps: int, time_variance: float | Tensor, signal_spread: float
     ) -> tuple[Tensor, Tensor]:
         """Fisher scoring for the time and the signal, under Gaussian priors about their first values.
+
+            time += (score - (time - first time) / time_variance) / (information + 1 / time_variance)
+
+        No step is longer than the pulse's width. The signal becomes the mean of its first value and of the pixel's
+        own estimate, each weighed by its precision.
 
         Args:
             time_variance: of its prior, in ticks squared.
@@ -99,11 +118,12 @@ class Returns:
             time = time + step.clamp(-longest, longest)
             own = signal + (seen.photons - signal * seen.detectable) / seen.kept
             certainty = signal_spread**2 * first_signal * seen.kept
-            signal = torch.lerp(first_signal, own, certainty / (1 + certainty)).clamp(signal / 4, signal * 4)
+            proposed = torch.lerp(first_signal, own, certainty / (1 + certainty))
+            signal = proposed.clamp(signal / MOST_SIGNAL_CHANGE, signal * MOST_SIGNAL_CHANGE)
         return time, signal
 
     def likeliest_signal(self, time: Tensor) -> Tensor:
-        """The root s of sum(pulse / (s * pulse + background)) = detectable, or 0 where there is none."""
+        """The root s of sum(pulse / (s * pulse + background)) = detectable, or 0 where there is none: equation (16)."""
         signal, detectable = torch.zeros_like(time), self.model.detectable(self.pixel, time).clamp(min=1e-6)
         contrast = self.odds(time, torch.ones_like(time))[1]
         for _ in range(SIGNAL_STEPS):
@@ -115,73 +135,56 @@ class Returns:
 
 
 def map_returns(
-    work: Callable[..., Tensor],
+    work: Callable[..., Images],
     capture: Capture,
     pixel: Tensor,
     time: Tensor,
     *more: Tensor,
     slack: float = 0,
     merge: int = 1,
-) -> Tensor:
-    """Call `work(returns, time, *more)` on batches that fit the cache, and join its (..., batch) outcomes.
+) -> Images:
+    """`work(returns, time, *more)`, where `returns` holds the photons within the pulse's reach of each time.
 
     Args:
+        work: gives an (..., n) tensor, or a named tuple of them. It may be called on a part of the returns at a time.
         pixel: (n,) flat pixels.
         time: (n,) ticks, or (k, n) of which each return may take any.
         more: (..., n) further values of the returns.
         slack: pulse widths by which `work` may move a time.
         merge: ticks within which a pixel's photons count as simultaneous.
     """
-
-    def weigh_run(run: slice) -> list[Tensor]:
-        times, others = time[..., run], [values[..., run] for values in more]
-        batches = _gathered(capture, pixel[run], torch.atleast_2d(times.detach()), slack, merge)
-        return [work(returns, *(values[..., rows] for values in (times, *others))) for rows, returns in batches]
-
-    runs = even_slices(len(pixel), chunk_budget(capture.device) // 24)
-    return torch.cat([outcome for run in map_batches(weigh_run, runs, capture.device) for outcome in run], -1)
-
-
-def _gathered(
-    capture: Capture, pixel: Tensor, times: Tensor, slack: float, merge: int
-) -> Iterator[tuple[slice, Returns]]:
-    """Runs of the (n,) pixels, with the photons near any of their (k, n) times."""
-    model, tally = capture.model, capture.tally
-    early, late = (end + side * slack * model.pulse.sigma for end, side in zip(model.pulse.reach, (-1, 1), strict=True))
+    model, times = capture.model, torch.atleast_2d(time.detach())
+    early, late = model.pulse.reach
+    early, late = early - slack * model.pulse.sigma, late + slack * model.pulse.sigma
     start, stop = (times.amin(0) + early).floor().int(), (times.amax(0) + late).ceil().int() + 1
-    start, stop = model.axis.within_a_period(start, stop)
-    laps, edges = model.axis.laps(torch.stack([start, stop]))
-    own, length = pick(tally.starts, pixel), pick(tally.lengths, pixel)
-    first, last = tally.search(pixel, edges) - own + laps * length
-    sizes, wraps = last - first, bool(laps.any())
-    budget = max(chunk_budget(capture.device) // (2 * len(times)), 1)
-    load = (sizes + 1).cumsum(0)
-    marks = torch.arange(1, math.ceil(int(load[-1:].sum()) / budget) + 1, device=capture.device) * budget
-    for low, high in pairwise([0, *(torch.searchsorted(load, marks, right=True).unique().tolist() or [0])]):
-        rows = slice(low, high)
-        owner = torch.repeat_interleave(sizes[rows])
-        shift = own[rows] + first[rows] + sizes[rows] - sizes[rows].cumsum(0)
-        entry = pick(shift, owner) + torch.arange(len(owner), device=capture.device)
-        later: Tensor | int = 0
-        if wraps:
-            photons = pick(length[rows], owner)
-            lap = torch.div(entry - pick(own[rows], owner), photons, rounding_mode="floor")
-            entry, later = entry - lap * photons, lap * capture.span
-        tick, count = pick(tally.ticks, entry) + later, tally.weights(entry)
-        # Joining photons of one tick changes nothing, so that is done wherever it pays.
-        if merge > 1 or (tally.repeats is None and len(tick) > (high - low) * (late - early)):
-            owner, tick, count = merge_runs(owner, tick, count, merge)
-        rate = model.background.rate(pick(pixel[rows], owner), tick)
-        yield rows, Returns(model, pixel[rows], owner, tick.float(), count, rate)
+
+    def work_on(run: slice, nearby: NearbyPhotons) -> Images:
+        rate = model.background.rate(pick(pixel[run], nearby.owner), nearby.tick)
+        returns = Returns(model, pixel[run], nearby.owner, nearby.tick.float(), nearby.count, rate)
+        return work(returns, *(values[..., run] for values in (time, *more)))
+
+    return map_photons_between(
+        work_on,
+        capture.tally,
+        pixel,
+        *model.axis.within_a_period(start, stop),
+        period=model.axis.period,
+        cost=2 * len(times),
+        merge=merge,
+        crowded=late - early,
+    )
 
 
 def map_image_returns(
-    work: Callable[..., Tensor], capture: Capture, time: Tensor, *more: Tensor, slack: float = 0, merge: int = 1
-) -> Tensor:
+    work: Callable[..., Images], capture: Capture, time: Tensor, *more: Tensor, slack: float = 0, merge: int = 1
+) -> Images:
     """`map_returns` with a return in every pixel: (..., H, W) in and out."""
     pixels = capture.model.pixels
     flat = (image.flatten(-pixels.ndim) for image in (time, *more))
-    return map_returns(work, capture, pixels.flatten(), *flat, slack=slack, merge=merge).unflatten(-1, pixels.shape)
+    outcome: Any = map_returns(work, capture, pixels.flatten(), *flat, slack=slack, merge=merge)
+    if isinstance(outcome, Tensor):
+        return cast(Images, outcome.unflatten(-1, pixels.shape))
+    return outcome._make(part.unflatten(-1, pixels.shape) for part in outcome)
 
 
 def signed_poisson_llr(count: Tensor, expected: Tensor) -> Tensor:

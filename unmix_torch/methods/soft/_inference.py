@@ -1,131 +1,129 @@
-"""The posterior of each pixel over its tile's candidate times, and its summary. Large images go in bands."""
+"""The posterior of each pixel over its tile's candidate times, inferred jointly over the image, and its summary."""
 
-import math
-from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unmix_torch._kernels.ragged import chunk_budget, pick
-from unmix_torch._kernels.threads import even_slices, map_batches, with_margin
+from unmix_torch._kernels.bands import in_bands
+from unmix_torch._kernels.tiles import (
+    from_tiles,
+    highest_and_its_label,
+    in_tile_rows,
+    is_below,
+    overwritable,
+    to_tiles,
+)
 from unmix_torch.capture import Capture
+from unmix_torch.errors import plain
 from unmix_torch.methods.soft import _constants as c
-from unmix_torch.methods.soft._candidates import TILE, Candidates, each_pixel, in_whole_tiles
-from unmix_torch.methods.soft._prior import Prior, jump_floor
-from unmix_torch.optim.message_passing import neighbours_belief
+from unmix_torch.methods.soft._candidates import Candidates
+from unmix_torch.methods.soft._likelihood import log_likelihood
+from unmix_torch.methods.soft._prior import Prior
+from unmix_torch.optim.message_passing import grid_beliefs
+
+
+class Rivals(NamedTuple):
+    """The likeliest time on a nearer surface and on a farther one than the pixel's own, and their probabilities."""
+
+    nearer_time: Tensor
+    farther_time: Tensor
+    nearer_probability: Tensor
+    farther_probability: Tensor
+
+
+class Posterior(NamedTuple):
+    """A summary of each pixel's posterior over the times of the grid.
+
+    Attributes:
+        time: the mean on the likeliest surface.
+        shift_to_mean: how far the other surfaces move the mean from there.
+        rival_variance: the variance that they add.
+        log_odds: of a surface where the neighbours expect it, against background alone.
+        rivals: the four `Rivals` along a first axis, which is empty if they were not asked for.
+    """
+
+    time: Tensor
+    shift_to_mean: Tensor
+    rival_variance: Tensor
+    log_odds: Tensor
+    rivals: Tensor
 
 
 def infer(
-    capture: Capture, found: Candidates, signal: Tensor, prior: Prior, taken: list[Tensor] | None, rivals: bool
-) -> Tensor:
-    """(4, H, W): the first three of `Surface`, and the log-odds of a surface where the neighbours expect it.
+    capture: Capture, candidates: Candidates, signal: Tensor, prior: Prior, taken: list[Tensor] | None, rivals: bool
+) -> Posterior:
+    """(H, W) images of posterior(z) ~ exp(L(z)) * belief(z), where the belief is what the other pixels say.
 
     Args:
         signal: (H, W) a first estimate.
-        taken, rivals: as in `find_surface`. With `rivals`, their four images follow.
+        taken, rivals: as in `find_surface`.
     """
-    unit, (height, width) = max(capture.pulse.sigma, found.step), capture.shape
-    floor = in_whole_tiles(jump_floor(capture.background) * prior.jump * (found.step / unit), 1e-3)
-    kernel, limit = prior.kernel(unit, found.step), c.MOST_LOG_ODDS if taken is None else c.MOST_LOG_ODDS_AMONG_LAYERS
+    grid, unit = candidates.grid, plain(candidates.grid.unit)
+    kernel, floor = prior.kernel(grid), to_tiles(prior.floor(grid, capture.background), c.TILE, c.BORDER_JUMP)
+    most_log_odds = c.MOST_LOG_ODDS if taken is None else c.MOST_LOG_ODDS_AMONG_LAYERS
 
-    def infer_band(band: slice) -> Tensor:
-        tiles, inner = with_margin(band, 1)
-        rows, times = _rows_of(tiles), found.times[..., tiles, :, :]
-        likelihood = log_likelihood(capture, found, signal, tiles)
-        peak = likelihood.amax(-1)
-        likelihood.sub_(peak[..., None]).clamp_(min=-limit).exp_()
+    def infer_rows(rows: slice) -> Posterior:
+        times = candidates.times[..., rows, :, :]
+        log_ratio = log_likelihood(capture, candidates, signal, rows)
+        highest = log_ratio.amax(-1, keepdim=True)
+        log_ratio = overwritable(log_ratio).sub_(highest).clamp_(min=-most_log_odds)
         for other in taken or []:
-            distance = (each_pixel(times) - in_whole_tiles(other, torch.nan)[rows, :, None]).abs()
-            likelihood.masked_fill_(distance < c.SAME_SURFACE * unit, 1e-12)
-        beliefs = neighbours_belief(likelihood, times, kernel, floor[..., rows, :], c.ROUNDS)
-        strips = zip(likelihood.movedim(-3, 0).split(TILE), beliefs, times.unbind(-3), strict=True)
-        summary = torch.cat([_summarise(*strip, unit, rivals) for strip in islice(strips, inner.start, inner.stop)], -2)
-        summary[3] += peak[..., _rows_of(inner), :]
-        return summary
+            distance = times[..., None, None, :] - to_tiles(other, c.TILE, torch.nan)[..., rows, :, :, :, None]
+            log_ratio.masked_fill_(distance.abs() < c.SAME_SURFACE * unit, c.TAKEN_LOG_ODDS)
+        likelihood = log_ratio.exp_()
+        belief = grid_beliefs(likelihood, times, kernel, floor[..., rows, :, :, :], c.ROUNDS)
+        summary = _summarise_tiles(likelihood, belief, times, unit, rivals)
+        return summary._replace(log_odds=(summary.log_odds + highest[..., 0]).detach())
 
-    bands = _bands(capture, *found.times.shape[-3:-1])
-    return torch.cat(map_batches(infer_band, bands, capture.device), -2)[..., :height, :width]
+    return Posterior(*(from_tiles(tiles, capture.shape) for tiles in in_tile_rows(infer_rows, floor[0])))
 
 
-def _bands(capture: Capture, rows: int, columns: int) -> list[slice]:
-    """Runs of the `rows` of tiles. They bound the memory, and give a second core its share."""
-    if math.prod(capture.shape) <= c.BAND_PIXELS:
-        return [slice(0, rows)]
-    most = chunk_budget(capture.device) // (4 * columns * TILE**2)
-    return even_slices(rows, max(min(most, rows - 1) if capture.device.type == "cpu" else most, c.BAND_TILES))
+def _summarise_tiles(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float, rivals: bool) -> Posterior:
+    """`_summarise`, from and to images in tiles."""
+    count, shape = times.shape[-1], likelihood.shape[:-1]
+    likelihood, belief = (each.reshape(-1, c.TILE**2, count) for each in (likelihood, belief))
+    times = times.reshape(-1, 1, count)
+
+    def summarise(tiles: slice) -> Posterior:
+        return _summarise(likelihood[tiles], belief[tiles], times[tiles], unit, rivals)
+
+    summary = in_bands(summarise, len(times), cost=4 * likelihood[0].numel(), device=times.device)
+    return Posterior(*(each.view(*each.shape[:-2], *shape) for each in summary))
 
 
-def _rows_of(tiles: slice) -> slice:
-    return slice(tiles.start * TILE, tiles.stop * TILE)
+def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float, rivals: bool) -> Posterior:
+    """(tiles, pixels) images from a (tiles, pixels, candidates) likelihood and belief at (tiles, 1, candidates) times.
 
-
-def log_likelihood(capture: Capture, found: Candidates, signal: Tensor, tiles: slice) -> Tensor:
-    """(rows, W, candidates) `PhotonModel.log_odds` in some rows of `tiles`, on the image padded to whole tiles."""
-    model, (height, width), count = capture.model, capture.shape, found.times.shape[-1]
-    early, late = (c.ODDS_REACH * end for end in model.pulse.reach)
-    taps = min(count, math.ceil((late - early) / found.step))  # candidates that one photon can bear on
-    rows, echoes = _rows_of(tiles), found.echoes
-    total = _cost(capture, found, signal, tiles)
-    # Where each pixel's candidates start in `total`.
-    cells = torch.arange(0, total.numel(), count, device=capture.device).view(total.shape[:-1])
-    cells = cells[..., :height, :width].contiguous()
-    if rows.start or rows.stop < height:
-        echoes = echoes.of_pixels(rows.start * width, rows.stop * width)
-    windows, tap = found.times.flatten().unfold(0, taps, 1), torch.arange(taps, device=capture.device)
-    assert found.tiles is not None
-    for part in echoes.split(chunk_budget(capture.device) // (4 * taps)):
-        tile, rate = part.at(found.tiles), model.background.rate(part.pixel, part.time)
-        time = part.without_skew(capture)
-        if found.cut or isinstance(model.skew, Tensor):
-            time = model.axis.from_cut(time, found.cut)
-        first = found.earlier(tile, time - late).clamp_(max=count - taps)
-        offset = time[:, None] - windows.index_select(0, first.add(tile, alpha=count))
-        gain = model.odds(offset, part.at(signal)[:, None], rate[:, None]).add_(1).log_().mul_(part.count[:, None])
-        first += pick(cells, part.pixel - rows.start * width)
-        total.view(-1).scatter_add_(0, (first[:, None] + tap).flatten(), gain.flatten())
-    return total
-
-
-def _cost(capture: Capture, found: Candidates, signal: Tensor, tiles: slice) -> Tensor:
-    """(rows, W, candidates) minus the photons that a return would give."""
-    model, times = capture.model, found.times[..., tiles, :, :]
-
-    def band(image: Tensor) -> Tensor:
-        return in_whole_tiles(image, 0)[..., _rows_of(tiles), :, None]
-
-    if model.detector is None and not isinstance(model.skew, Tensor):
-        detectable = model.detectable(model.pixels.flatten()[0], times)[..., None, :, None, :]
-        by_tile = band(-signal * capture.live).unflatten(-3, (-1, TILE)).unflatten(-2, (-1, TILE))
-        return (by_tile * detectable).flatten(-5, -4).flatten(-3, -2)
-    times = each_pixel(times) + band(model.image(model.skew))
-    return band(-signal * capture.live) * model.detectable(band(model.pixels), times)
-
-
-def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float, rivals: bool) -> Tensor:
-    """What `infer` gives, for a strip of (TILE, W, candidates) with its (tile columns, candidates) `times`."""
+    The likeliest surface lies at the mode of the posterior, after smoothing with a parabola as wide as a surface.
+    """
     reach, farthest = c.SAME_SURFACE * unit, c.FARTHEST_RIVAL * unit
-    posterior = (likelihood * belief).unflatten(-2, (-1, TILE)).movedim(0, -3).flatten(-3, -2)
-    evidence, times = posterior.sum(-1), times[..., None, :]
-    together = ((times.mT - times) / reach).square_().neg_().add_(1).clamp_(min=0)
-    mode = _at_highest(posterior.detach() @ together, times)[0]
+    posterior = likelihood * belief  # not normalised
+    total = posterior.sum(-1)
+    parabola = (1 - ((times.mT - times) / reach).square()).clamp(min=0)
+    _, mode = highest_and_its_label(posterior.detach() @ parabola, times)
+
     offset = (times - mode[..., None]).clamp_(-farthest, farthest)
-    on_surface = posterior * offset.abs().lt_(reach)  # a mask of floats is several times faster
+    on_surface = posterior * is_below(offset.abs(), reach)
+    elsewhere = posterior - on_surface
     centre = (on_surface * offset).sum(-1) / on_surface.sum(-1)
-    elsewhere, beyond = posterior - on_surface, offset - centre[..., None]
-    moment = elsewhere * beyond
-    shift = moment.sum(-1) / evidence
-    variance = (moment * beyond).sum(-1) / evidence - shift.square()
-    expected = evidence / belief.sum(-1).unflatten(-1, (-1, TILE)).movedim(0, -2).flatten(-2)
-    images = [mode + centre, shift, variance.clamp(min=0), expected.log()]
+
+    from_centre = offset - centre[..., None]
+    moment = elsewhere * from_centre
+    shift = moment.sum(-1) / total
+    variance = (moment * from_centre).sum(-1) / total - shift.square()
+
+    others = total.new_empty(0, *total.shape)
     if rivals:
-        farther = elsewhere.detach() * offset.clamp(0, 1).ceil_()
-        sides = [_at_highest(side, times) for side in (elsewhere.detach() - farther, farther)]
-        images += [time.where(highest > 0, mode) for time, highest in sides]
-        images += [highest / evidence for _, highest in sides]
-    return torch.stack(images).unflatten(-1, (TILE, TILE)).transpose(-3, -2).flatten(-2)
+        others = torch.stack(_rivals(elsewhere.detach(), total, offset, times, mode))
+    return Posterior(mode + centre, shift, variance.clamp(min=0), (total / belief.sum(-1)).log(), others)
 
 
-def _at_highest(values: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """The time, not negative, of the highest of `values`, which are lost; and that value. `argmax` is slower."""
-    highest = values.amax(-1, keepdim=True)
-    return values.ge_(highest).mul_(times).amax(-1), highest[..., 0]
+def _rivals(elsewhere: Tensor, total: Tensor, offset: Tensor, times: Tensor, mode: Tensor) -> Rivals:
+    """From the part of the posterior that lies off the likeliest surface. Where there is no rival, it is the mode."""
+    nearer_part = elsewhere * is_below(offset.clone(), 0)
+    farther, farther_time = highest_and_its_label(elsewhere - nearer_part, times)
+    nearer, nearer_time = highest_and_its_label(nearer_part, times)
+    return Rivals(
+        nearer_time.where(nearer > 0, mode), farther_time.where(farther > 0, mode), nearer / total, farther / total
+    )

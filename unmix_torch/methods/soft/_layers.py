@@ -1,7 +1,6 @@
 """Several returns a pixel: find a surface, take its photons away, and look again."""
 
 from collections.abc import Callable
-from dataclasses import fields
 
 import torch
 from torch import Tensor
@@ -17,15 +16,18 @@ def find_layers(capture: Capture, count: int, find: Callable[[Capture, list[Tens
     found = [find(capture, [])]
     while len(found) <= count:  # one to spare, as the strongest returns need not be the most distinct
         capture = _without(capture, found[-1])
-        found.append(find(capture, [each.time.masked_fill(~each.valid, torch.nan) for each in found]))
-    images = {field.name: torch.stack([getattr(each, field.name) for each in found]) for field in fields(Surface)[:-1]}
-    time, valid = images["time"], images["valid"]
+        found.append(find(capture, [each.time.detach().masked_fill(~each.valid, torch.nan) for each in found]))
+    names = [name for name in Surface._fields if name != "rivals"]
+    images = {name: torch.stack([getattr(each, name) for each in found]) for name in names}
+    time, valid = images["time"].detach(), images["valid"]
     strength = torch.stack([box_mean(each.photons, c.LAYER_RADIUS) for each in found]) * valid
-    # A return matters by its photons, times its distance from the nearest stronger one.
+    # Each return is scored by its photons times its distance to the nearest stronger return. The lowest is dropped,
+    # as a weak return beside a strong one is usually its tail.
     apart = torch.where(strength[None] > strength[:, None], (time[None] - time[:, None]).abs(), capture.span).amin(1)
     kept = torch.where(valid, strength * apart, -1).argsort(dim=0, descending=True, stable=True)[:count]
     order = kept.gather(0, time.masked_fill(~valid, torch.inf).gather(0, kept).argsort(dim=0, stable=True))
-    return [Surface(*layer) for layer in zip(*(image.gather(0, order) for image in images.values()), strict=True)]
+    ordered = {name: image.gather(0, order) for name, image in images.items()}
+    return [Surface(**{name: image[layer] for name, image in ordered.items()}) for layer in range(count)]
 
 
 def _without(capture: Capture, surface: Surface) -> Capture:
@@ -35,6 +37,7 @@ def _without(capture: Capture, surface: Surface) -> Capture:
     offset = model.axis.lag(tally.ticks - tally.per_photon(time))
 
     def within(start: float, stop: float) -> tuple[Tensor, Tensor]:
+        """Which entries lie between two offsets, and the (H, W) local mean of their photons over the background."""
         inside = (offset > start) & (offset <= stop)
         excess = tally.select(inside).counts - model.expected_background(model.pixels, time + start, time + stop)
         return inside, box_mean(excess, c.LAYER_RADIUS)

@@ -19,8 +19,13 @@ from unmix_torch.physics.pulse import TICK_VARIANCE
 def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tensor, penalty: nn.Module) -> Tensor:
     """(H, W) mean signal photons s of a surface at (H, W) `depth` metres.
 
-    With k = kept / detectable, the weighed photons over k have the mean and the variance of a Poisson count with the
-    mean detectable * (s + first signal * (1 / k - 1)). That is fitted, with the penalty on s / texture.
+    Let S be the sum of a pixel's signal probabilities, and k = kept / detectable the mean probability that a signal
+    photon gets. Then S / k has the mean
+
+        detectable * (s + first signal * (1 / k - 1)),
+
+    and where the first signal is right, its variance equals that mean. So S / k is fitted as a Poisson count, by
+    equation (27), with the penalty on s / texture.
     """
     gain, exposure = surface.detectable / surface.kept, surface.detectable * capture.live
     counts, background = surface.photons * gain, surface.signal * (gain - 1).clamp(min=0) * exposure
@@ -29,7 +34,11 @@ def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tenso
     if "background" in capture.estimated:  # a map from fewer photons than the signal's leaves much of the detail out
         ambient = image_mean(capture.background)
         trust = trust * ambient / (ambient + c.TEXTURE_PHOTONS * image_mean(counts) + 1e-12)
-    beta = beta * (1 + c.TEXTURE_SMOOTHING * trust) * (2 / image_mean(counts).clamp(min=0.01)) ** c.BETA_POWER
+    beta = (
+        beta
+        * (1 + c.TEXTURE_SMOOTHING * trust)
+        * (c.REFERENCE_PHOTONS / image_mean(counts).clamp(min=0.01)) ** c.BETA_POWER
+    )
     scale = texture * response / image_mean(surface.detectable)  # the penalty acts on recorded photons
     return scale * fit_signal(counts, scale * exposure, background, beta, penalty)
 
@@ -39,10 +48,12 @@ def refine_time(
 ) -> tuple[Tensor, Tensor]:
     """(H, W) ticks on the likeliest surface, off the candidates' grid, and their variance.
 
-    In pulse widths, this minimises sum(information / 2 * (z - time - score / information)^2) + beta * penalty(z).
+    This is equation (31) with the likelihood taken to second order about the posterior's time. In pulse widths:
+
+        minimise over z:  sum(information / 2 * (z - time - score / information)^2) + beta * penalty(z)
     """
-    pulse, middle = capture.pulse, image_mean(surface.time.detach())
-    start = (surface.time - middle) / pulse.sigma
+    sigma, middle = capture.pulse.sigma, image_mean(surface.time.detach())
+    start = (surface.time - middle) / sigma
     # The fitted (H, W) `signal` rests on the neighbours too, so the time need not share its photons with it.
     unexplained = surface.photons - surface.signal * surface.detectable - surface.kept * (signal - surface.signal)
     score = surface.score + surface.signal_time_coupling * unexplained
@@ -50,21 +61,23 @@ def refine_time(
         surface.information
         + surface.signal_time_coupling.square() * surface.kept * surface.photons / surface.detectable
     )
-    weight = information * pulse.sigma**2 + c.ANCHOR
-    level = image_mean(weight) / 2
-    if isinstance(penalty, TotalVariation):
-        edge = (c.EDGE_IN_NOISE * box_mean(weight, 2).rsqrt()).clamp(max=c.EDGE)
+    weight = information * sigma**2 + c.ANCHOR
+    level = image_mean(weight) / c.REFERENCE_PHOTONS
+    if isinstance(penalty, TotalVariation):  # it lets go at the steps that noise cannot explain
+        edge = (c.EDGE_IN_NOISE * box_mean(weight, c.NOISE_RADIUS).rsqrt()).clamp(max=c.EDGE)
         penalty = penalty.relaxed(c.SLOPE * level**-0.25, (1 + (differences(start) / edge).square()) ** -2)
-    loss = QuadraticLoss(start + score * capture.live * pulse.sigma / weight, weight)
+    loss = QuadraticLoss(start + score * capture.live * sigma / weight, weight)
     time = minimise(loss, penalty, beta * level.sqrt(), start)
-    return time * pulse.sigma + middle, _variance(time, weight, surface, pulse.sigma) * pulse.sigma**2
+    return time * sigma + middle, _variance(time, weight, surface, sigma) * sigma**2
 
 
-def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float) -> Tensor:
+def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float | Tensor) -> Tensor:
     """In pulse widths squared: the error on the pixel's surface, of taking the wrong one, and of having no photons."""
-    steps = differences(time).square().clamp(max=4).sum(0)
+    steps = differences(time).square().clamp(max=c.LARGEST_STEP**2).sum(0)
     rough = box_mean(steps, 1) * c.NEIGHBOUR_ERROR
-    noise = c.POOLED_NOISE / box_sum(weight, 3) + c.ROUGH_NOISE * rough / (1 + rough * box_mean(weight, 1))
+    noise = c.POOLED_NOISE / box_sum(weight, c.POOLED_RADIUS) + c.ROUGH_NOISE * rough / (
+        1 + rough * box_mean(weight, 1)
+    )
     # Smoothing hides detail, of which there is more where the ground around is rugged.
     noise = noise * (box_mean((steps + 1e-8).sqrt(), c.RUGGED_RADIUS) + 1e-3) ** c.RUGGED_POWER
     noise = noise + _rounding_variance(weight, sigma)
@@ -78,10 +91,10 @@ def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float) -> T
     return noise + c.INPAINTING_NOISE * box_mean((~surface.valid).float(), c.INPAINTING_RADIUS).square() * (1 + relief)
 
 
-def _rounding_variance(weight: Tensor, sigma: float) -> Tensor:
+def _rounding_variance(weight: Tensor, sigma: float | Tensor) -> Tensor:
     """In pulse widths squared. Rounding to a tick averages out only where the pulse is wide enough to dither it."""
-    tick, dither = TICK_VARIANCE / sigma**2, math.sqrt(max(sigma**2 - TICK_VARIANCE, 0))
-    rounding = tick * math.exp(-4 * math.pi**2 * dither**2)
+    tick, dither = TICK_VARIANCE / sigma**2, max(sigma**2 - TICK_VARIANCE, 0) ** 0.5
+    rounding = tick * math.e ** (-4 * math.pi**2 * dither**2)
     # In the middle of a long tick, a return can move without sending one photon into the next.
     blind = (1 - 2 * dither * (2 * weight.log1p()).sqrt()).clamp(min=0)
     return c.ROUNDING_NOISE * rounding / (1 + rounding * weight) + c.BLIND_NOISE * tick * blind.square()
