@@ -45,7 +45,7 @@ def count_costs(work: Callable[[], Any], images: int = 1) -> Row:
             if name.startswith("unmix_torch.") and "chunk_budget" in vars(module):
                 stack.enter_context(patch.object(module, "chunk_budget", lambda device: GPU_BUDGET))
         # Only a CPU cuts an image in two for its second core.
-        stack.enter_context(patch("unmix_torch.methods.soft._constants.BAND_TILES", 1 << 20))
+        stack.enter_context(patch("unmix_torch._kernels.tiles.BAND_TILES", 1 << 20))
         copies, operations = stack.enter_context(Copies()), stack.enter_context(Operations())
         work()
     return {"launches": operations.launches / images, "host_waits": (operations.waits + copies.waits) / images}

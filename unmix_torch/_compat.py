@@ -30,8 +30,8 @@ MODULES = {
     "learning.network": "methods.learned.network",
     "learning.likelihood": "photons.likelihood",
     "photons.workers": "_kernels.threads",
-    "photons.candidates": "methods.soft._candidates",
-    "photons.echoes": "methods.soft._photon_groups",
+    "photons.candidates": "_retired.soft",
+    "photons.echoes": "_retired.soft",
     **{f"methods.soft_{name}": f"methods.soft._{name}" for name in ("layers", "posterior", "refinement")},
 }
 
@@ -51,8 +51,7 @@ NAMES = {
         "LONG_SHOT": ":MIN_RIVAL_PROBABILITY",
     },
     "methods.pml": {"unwrap": "physics.time_axis:unwrap"},
-    "methods.soft._candidates": {"nominate": ":select_candidates"},
-    "methods.soft._photon_groups": {"Echoes": ":PhotonGroups"},
+    "optim.message_passing": {name: f"_retired.soft:{name}" for name in ("Chains", "neighbours_belief")},
     "io.layouts.events": {"from_padded": "_retired.files:from_padded"},
     "io.recording": {"Reel": "_retired.recording:Reel"},
     "io.ticks": {"within_period": "_retired.files:within_period"},

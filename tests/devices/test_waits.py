@@ -4,7 +4,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from unmix_torch.optim.losses import QuadraticLoss
-from unmix_torch.optim.message_passing import neighbours_belief
+from unmix_torch.optim.message_passing import grid_beliefs
 from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.optim.solver import minimise
 
@@ -28,5 +28,5 @@ def test_the_solver_waits_for_the_device_once_a_round():
 
 def test_message_passing_never_waits_for_the_device():
     with Watch() as watch:
-        strips = list(neighbours_belief(torch.rand(8, 8, 3), torch.rand(2, 2, 3), torch.exp, torch.rand(2, 8, 8), 2))
-    assert len(strips) == 2 and watch.waits == 0
+        beliefs = grid_beliefs(torch.rand(2, 2, 4, 4, 3), torch.rand(2, 2, 3), torch.exp, torch.rand(2, 2, 2, 4, 4), 2)
+    assert beliefs.isfinite().all() and watch.waits == 0
