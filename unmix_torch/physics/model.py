@@ -23,6 +23,7 @@ from unmix_torch.physics.pulse import Pulse
 LEAST_READY = 1e-4  # keeps a ratio finite where a detector was never ready
 MOST_READINESS = 1 << 24  # values in that table
 MOST_NODES = 96  # of a sum over the pulse
+MOST_SUMMED_TICKS = 8  # a longer run of ticks is integrated
 
 
 class Moments(NamedTuple):
@@ -233,6 +234,13 @@ class PhotonModel:
             return torch.stack([(((each - start) / stride).clamp_(0, 1) * seen).sum(0) for each in edges])
 
         return signal * self._for_each(before, pixel, time, *edge)
+
+    def share_within(self, offset: Tensor, ticks: int) -> Tensor:
+        """The share of a pulse that arrives in a run of so many `ticks`, whose middle is `offset` after its peak."""
+        if ticks > MOST_SUMMED_TICKS:
+            return self._share_before(offset + ticks / 2) - self._share_before(offset - ticks / 2)
+        within = torch.arange(ticks, device=self.device) - (ticks - 1) / 2
+        return self.pulse.density(offset[..., None] + within).sum(-1)
 
     def odds(self, offset: Tensor, signal: Tensor, rate: Tensor) -> Tensor:
         """The odds that a photon is signal, `offset` ticks after a return, where `background.rate` is `rate`."""

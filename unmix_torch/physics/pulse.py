@@ -49,18 +49,19 @@ class GaussianPulse:
 
     def density(self, offset: Tensor) -> Tensor:
         """Probability per unit of time: exp(-offset^2 / (2 sigma^2)) / (sigma sqrt(2 pi))."""
-        sigma = self._differentiable_sigma
+        sigma = self.differentiable_sigma
         if isinstance(sigma, Tensor):
             return gaussian_density(offset / sigma, 1.0) / sigma
         return gaussian_density(offset, sigma)
 
     @property
-    def _differentiable_sigma(self) -> float | Tensor:
+    def differentiable_sigma(self) -> float | Tensor:
+        """`sigma`, as a tensor if the width was given as one."""
         return self.sigma
 
     def score(self, offset: Tensor) -> Tensor:
         """Derivative of a photon's log-likelihood by the delay."""
-        return offset * self._differentiable_sigma**-2
+        return offset * self.differentiable_sigma**-2
 
     def share(self, width: float) -> float:
         """The largest share of the photons that an interval of `width` holds."""
@@ -84,15 +85,13 @@ class _WideGaussian(GaussianPulse):
     light: float | Tensor
 
     @property
-    def _differentiable_sigma(self) -> float | Tensor:
+    def differentiable_sigma(self) -> float | Tensor:
         return (self.light**2 + TICK_VARIANCE).sqrt() if isinstance(self.light, Tensor) else self.sigma
 
 
 @dataclass(frozen=True)
-class _ShortGaussian(GaussianPulse):
+class _ShortGaussian(_WideGaussian):
     """The same where the tick's edges show: density(x) = Phi((x + 1/2) / light) - Phi((x - 1/2) / light)."""
-
-    light: float | Tensor
 
     @cached_property
     def information(self) -> float:
@@ -144,6 +143,11 @@ class MeasuredPulse:
         between = self.samples[max(first, 0) : last + 1]
         has_gap = len(between) > 20 and np.mean(between < between.mean() / 10) > 0.2
         return min(1.5 * lobe_width(self.samples) * self.spacing, self.half_width_68) if has_gap else self.half_width_68
+
+    @property
+    def differentiable_sigma(self) -> float:
+        """`sigma`. It is a constant: gradients reach the samples through `density` and `score` alone."""
+        return self.sigma
 
     @property
     def half_width_68(self) -> float:
