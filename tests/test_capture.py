@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +8,9 @@ from hypothesis import strategies as st
 from scipy.constants import c
 
 from unmix_torch import Capture, InputError, Instrument
-from unmix_torch.capture import PAD, Truth, chunks_by_size, ragged_range
+from unmix_torch._kernels import ragged
+from unmix_torch._kernels.ragged import chunks_by_size, ragged_range
+from unmix_torch.capture import PAD, Truth
 
 SHAPE, FAR = (4, 3), 5_000_000_000  # a tick beyond int32
 EVENTS = st.lists(st.tuples(st.integers(0, 11), st.integers(FAR, FAR + 40), st.booleans()), max_size=60)
@@ -67,7 +71,8 @@ def test_padded_chunks_hold_each_pixel_once(events, budget, device):
 @given(EVENTS, st.integers(1, 3), st.integers(1, 50))
 def test_bands_tile_the_image(events, multiple, budget):
     capture = build(events)
-    bands = list(capture.bands(multiple, budget))
+    with patch.object(ragged, "CACHE_ELEMENTS", budget):
+        bands = capture.tally.map_bands(lambda *band: band, multiple=multiple)
     assert [row for rows, _ in bands for row in range(4)[rows]] == [0, 1, 2, 3]
     for rows, photons in bands:
         assert rows.start % multiple == 0

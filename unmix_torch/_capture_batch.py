@@ -1,7 +1,7 @@
 """Many small captures of one instrument as one, whose images have a first axis: the frame."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,14 +11,14 @@ from unmix_torch.capture import Capture
 
 
 class FramesDiverge(Exception):
-    """The frames of a stack need different ways through a method. Those with equal `choices` can go together."""
+    """The frames of a batch need different ways through a method. Those with equal `choices` can go together."""
 
     def __init__(self, choices: list[int]) -> None:
         self.choices = choices
 
 
 def common_value(choices: Tensor | list[int]) -> int:
-    """The whole number that a capture's photons decide on; in a stack, each frame must come to the same."""
+    """The whole number that a capture's photons decide on; in a batch, each frame must come to the same."""
     choices = choices.flatten().tolist() if isinstance(choices, Tensor) else choices
     if len(set(choices)) > 1:
         raise FramesDiverge(choices)
@@ -43,8 +43,10 @@ class CaptureBatch(Capture):  # type: ignore[misc]
         return cls(tally, counts, first.instrument, first.origin, estimated=first.estimated, frames=tuple(frames))
 
     def to(self, device: torch.device | str) -> Capture:
-        moved = self.frames[0].to(device).instrument
-        return replace(self, ticks=self.tally.to(device), counts=self.counts.to(device), instrument=moved)
+        return self.changed(tally=self.tally.to(device))
+
+    def _counts_of(self, tally: SparseHistograms) -> Tensor:
+        return tally.counts.view_as(self.counts)
 
     def of_pixels(self, pixels: Tensor) -> Capture:
         within = self.frames[0].of_pixels(pixels % self.frames[0].counts.numel())

@@ -1,9 +1,11 @@
 """The photons of one image: integer ticks, flat, with a count a pixel."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,13 +15,16 @@ from torch import Tensor
 
 from unmix_torch._kernels.histograms import histograms_by_group
 from unmix_torch._kernels.photon_store import SparseHistograms, order_bins, order_events
-from unmix_torch._kernels.ragged import PAD, chunk_budget, chunks_by_size
+from unmix_torch._kernels.ragged import PAD as PAD
 from unmix_torch.errors import InputError
 from unmix_torch.physics import Instrument, PhotonModel
-from unmix_torch.physics.instrument import MAX_SPAN, SPEED_OF_LIGHT
+from unmix_torch.physics.footprint import Footprint, squares_of
+from unmix_torch.physics.instrument import KEEP, MAX_SPAN
 from unmix_torch.physics.pulse import Pulse
 
 MAX_HISTOGRAM_VALUES = 1 << 30  # 4 GB of float32
+SAMPLED_PHOTONS = 500_000  # enough to show where in the period photons gather
+FEWEST_RANDOM_PIXELS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +33,13 @@ class Truth:
 
     Attributes:
         layer_depth: (surfaces, H, W) metres.
-        layer_signal: (surfaces, H, W) mean signal photons.
+        layer_signal: (surfaces, H, W) mean signal photons; NaN where only the depth is known.
+        known: (H, W), false where the depth was only filled in, so that scores leave it out. None if all is known.
     """
 
     layer_depth: Tensor
     layer_signal: Tensor
+    known: Tensor | None = None
 
     @property
     def depth(self) -> Tensor:
@@ -70,7 +77,10 @@ class Capture:
         truth: the scene, where known.
         estimated: the instrument keys that calibration estimated.
         notes: what reading inferred, recovered or left out, a sentence each.
-        blinding: where only some of the recorded photons are kept and the detector misses photons: all of them.
+        blinding: every recorded photon, where the detector has a dead time and `ticks` holds only some of them.
+            Read it through `all_detections`.
+        guide: (1 or 3, k H, k W) a camera's image of the same view, for a whole k; see `io.with_guide`.
+        upsample: how many times as high and as wide a result is. A simulated truth is on that fine grid.
     """
 
     ticks: _Ticks = _Ticks()
@@ -82,9 +92,12 @@ class Capture:
     estimated: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     blinding: SparseHistograms | None = None
+    guide: Tensor | None = None
+    upsample: int = 1
 
     def __post_init__(self) -> None:
         self.instrument.check_maps(self.shape)
+        object.__setattr__(self, "instrument", self.instrument.to(self.device))
 
     def __repr__(self) -> str:
         return f"Capture({self.shape[0]} x {self.shape[1]} pixels, {self.photons:,} photons)"
@@ -121,24 +134,45 @@ class Capture:
         given = vars(self)["_given"]
         return given if isinstance(given, SparseHistograms) else SparseHistograms(given, self.counts)
 
-    @cached_property
-    def _one_by_one(self) -> SparseHistograms:
-        return self.tally.one_by_one()
+    @property
+    def all_detections(self) -> SparseHistograms:
+        """The photons that made the detector blind: those of `tally`, and any that a gate or a selection left out."""
+        return self.blinding or self.tally
 
-    def changed(self, **changes: Any) -> "Capture":
+    def changed(
+        self,
+        *,
+        tally: SparseHistograms = KEEP,
+        instrument: Instrument = KEEP,
+        origin: int = KEEP,
+        is_signal: Tensor | None = KEEP,
+        truth: Truth | None = KEEP,
+        estimated: tuple[str, ...] = KEEP,
+        notes: tuple[str, ...] = KEEP,
+        blinding: SparseHistograms | None = KEEP,
+        guide: Tensor | None = KEEP,
+        upsample: int = KEEP,
+        **other_fields: Any,
+    ) -> "Capture":
         """Like `dataclasses.replace`, which would write a bright capture out photon by photon."""
-        tally = changes.pop("tally", self.tally)
-        return replace(self, **{"ticks": tally, "counts": tally.counts, **changes})
+        given = {name: value for name, value in locals().items() if name in _FIELDS and value is not KEEP}
+        tally = self.tally if tally is KEEP else tally
+        return replace(self, **{"ticks": tally, "counts": self._counts_of(tally), **given, **other_fields})
+
+    def _counts_of(self, tally: SparseHistograms) -> Tensor:
+        return tally.counts
 
     def with_instrument(self, **changes: Any) -> "Capture":
-        """Change fields of the instrument, and drop the photons outside its gate or in its masked pixels."""
+        """Change fields of the instrument, and drop the photons outside its gate or in its masked pixels.
+
+        It takes the keywords of `Instrument.changed`, such as `gate`, `mask` and `pulse`.
+        """
         capture = self.changed(instrument=self.instrument.changed(**changes))
         mask, tally = capture.instrument.mask, capture.tally
-        if mask is not None and capture.counts[mask.to(self.device)].any():
-            live = capture.live
-            capture = capture.select_entries(
-                torch.cat([tally.per_photon(live[rows], rows) for rows, _ in tally.bands()])
-            )
+        if mask is not None and (capture.counts * mask).any():
+            live = capture.live.view_as(tally.lengths)
+            keep = tally.map_bands(lambda rows, entries: tally.per_photon(live[rows], rows))
+            capture = capture.select_entries(torch.cat(keep))
         if capture.instrument.gate is None:
             return capture
         first, stop = (tick - capture.origin for tick in capture.instrument.gate_ticks)
@@ -155,18 +189,14 @@ class Capture:
         blinding = capture.blinding and from_gate(capture.blinding)
         return capture.changed(tally=from_gate(capture.tally), blinding=blinding, origin=capture.origin + first)
 
-    def select(self, keep: Tensor) -> "Capture":
-        """The photons where `keep` (photons,) is true."""
-        return self._keep(self._one_by_one, keep)
-
     def select_entries(self, keep: Tensor) -> "Capture":
         """The entries of `tally` where `keep` is true."""
-        return self._keep(self.tally, keep)
-
-    def _keep(self, tally: SparseHistograms, keep: Tensor) -> "Capture":
         labels = None if self.is_signal is None else self.is_signal[keep]
-        blinding = self.blinding or (None if self.instrument.detector == "linear" else self.tally)
-        return self.changed(tally=tally.select(keep), is_signal=labels, blinding=blinding)
+        return self.changed(tally=self.tally.select(keep), is_signal=labels, blinding=self._blinding_of_a_part)
+
+    @property
+    def _blinding_of_a_part(self) -> SparseHistograms | None:
+        return self.blinding if self.instrument.detector == "linear" else self.all_detections
 
     def crop(self, rows: slice, cols: slice) -> "Capture":
         """A rectangle of the image."""
@@ -176,17 +206,23 @@ class Capture:
         """An image made of any of the pixels: (rows, columns) row-major indices."""
         labels = None if self.is_signal is None else self.is_signal[self.tally.entries_of(pixels)]
         return self._map_images(
-            lambda image: image.flatten(-2)[..., pixels.to(image.device)], lambda tally: tally.of_pixels(pixels), labels
+            lambda image: squares_of(image, self.shape, pixels), lambda tally: tally.of_pixels(pixels), labels
         )
 
     def random_pixels(self, photons: int) -> Tensor:
         """(1, n) ascending row-major indices of live pixels with about so many `photons` in all; the same each time."""
         live = self.live.flatten().nonzero()[:, 0] if self.live.any() else self.counts.new_zeros(1)
-        order = np.random.default_rng(0).permutation(len(live))[: max(len(live) * photons // max(self.photons, 1), 16)]
+        order = np.random.default_rng(0).permutation(len(live))[
+            : max(len(live) * photons // max(self.photons, 1), FEWEST_RANDOM_PIXELS)
+        ]
         return live[torch.from_numpy(np.sort(order)).to(self.device)][None]
 
     def to(self, device: torch.device | str) -> "Capture":
         """The capture on `device`."""
+        if isinstance(device, torch.dtype):
+            raise InputError(
+                f"A capture holds whole ticks and counts, so it cannot be turned into {device}; `to` takes a device."
+            )
         labels = None if self.is_signal is None else self.is_signal.to(device)
         return self._map_images(lambda image: image.to(device), lambda tally: tally.to(device), labels)
 
@@ -197,44 +233,17 @@ class Capture:
         labels: Tensor | None,
     ) -> "Capture":
         maps: dict[str, Any] = {name: change(image) for name, image in self.instrument.maps.items()}
-        truth = self.truth and Truth(change(self.truth.layer_depth), change(self.truth.layer_signal))
+        truth = self.truth and Truth(
+            *(image if image is None else change(image) for image in vars(self.truth).values())
+        )
         return self.changed(
             tally=change_tally(self.tally),
             blinding=self.blinding and change_tally(self.blinding),
             instrument=replace(self.instrument, **maps),
             truth=truth,
             is_signal=labels,
+            guide=None if self.guide is None else change(self.guide),
         )
-
-    def padded(self, budget: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Hand out all pixels, in chunks of about `budget` elements.
-
-        Yields:
-            (pixels,) row-major indices, and their (pixels, slots) ticks, ascending, padded with `PAD`.
-        """
-        counts = self.counts.flatten()
-        source = self.ticks if len(self.ticks) else self.ticks.new_zeros(1)
-        for pixels, slots in chunks_by_size(counts, budget or chunk_budget(self.device)):
-            slot = torch.arange(slots, device=self.device)
-            times = source[(self.starts[pixels, None] + slot).clamp_(max=len(source) - 1)]
-            yield pixels, times.masked_fill_(slot >= counts[pixels, None], PAD)
-
-    def bands(self, multiple: int = 1, budget: int | None = None) -> Iterator[tuple[slice, slice]]:
-        """Cut the image into bands of about `budget` photons, each a multiple of `multiple` rows high.
-
-        Yields:
-            A band's rows, and the slice of `ticks` that holds its photons.
-        """
-        return self._one_by_one.bands(multiple, budget)
-
-    def per_photon(self, image: Tensor, rows: slice = slice(None)) -> Tensor:
-        """Give each photon of `rows` its pixel's value in `image` (rows, W)."""
-        return self._one_by_one.per_photon(image, rows)
-
-    def events(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Row, column and tick (from tick 0) of each photon, each (photons,)."""
-        pixel = torch.repeat_interleave(self.counts.flatten())
-        return pixel // self.shape[1], pixel % self.shape[1], self.ticks.long() + self.origin
 
     def histogram(self, ticks_per_bin: int = 1) -> Tensor:
         """Dense (bins, H, W) float32 counts. Bin i starts at tick `i * ticks_per_bin`, counted from `origin`.
@@ -258,7 +267,9 @@ class Capture:
 
     def quietest_tick(self) -> int:
         """Where to cut cyclic time so that no surface is cut: at 0, unless photons gather there."""
-        return self.instrument.axis.quietest_tick(self.tally.sample(500_000)[1], math.ceil(4 * self.pulse.sigma))
+        return self.instrument.axis.quietest_tick(
+            self.tally.sample(SAMPLED_PHOTONS)[1], math.ceil(4 * self.pulse.sigma)
+        )
 
     def depth_at(self, time: Tensor) -> Tensor:
         """Metres for a time in the (fractional) ticks of `ticks`; (..., H, W) where `time_offset` is a map."""
@@ -278,11 +289,12 @@ class Capture:
 
     @property
     def metres_per_tick(self) -> float:
-        return self.instrument.bin_width * SPEED_OF_LIGHT / 2
+        return self.instrument.bin_width * self.instrument.speed_of_light / 2
 
     @property
     def _depth_at_origin(self) -> float | Tensor:
-        depth = (self.origin + 0.5) * self.metres_per_tick - self.instrument.time_offset * (SPEED_OF_LIGHT / 2)
+        offset = self.instrument.time_offset * (self.instrument.speed_of_light / 2)
+        depth = (self.origin + 0.5) * self.metres_per_tick - offset
         return depth.float() if isinstance(depth, Tensor) else depth
 
     @property
@@ -299,26 +311,33 @@ class Capture:
         return int(self.counts.sum())
 
     @property
-    def starts(self) -> Tensor:
-        """(H * W + 1,) where each pixel's photons start in `ticks`."""
-        return self._one_by_one.starts
-
-    @property
     def live(self) -> Tensor:
         """(H, W), true for the pixels that are not masked."""
         mask = self.instrument.mask
-        return (
-            torch.ones_like(self.counts, dtype=torch.bool)
-            if mask is None
-            else (~mask).to(self.device).expand_as(self.counts)
-        )
+        return torch.ones_like(self.counts, dtype=torch.bool) if mask is None else (~mask).expand_as(self.counts)
+
+    @property
+    def footprint(self) -> Footprint:
+        """How the pixels collect the light of the points on the fine grid."""
+        return Footprint(self.shape, self.upsample, self.instrument.beam, self.device)
+
+    @property
+    def footprint_keys(self) -> tuple[str, ...]:
+        """Which of `guide`, `upsample` and `instrument.beam` are in use."""
+        is_used = self.guide is not None, self.upsample > 1, self.instrument.has_beam
+        return tuple(compress(("guide", "upsample", "instrument.beam"), is_used))
+
+    def without_footprint(self) -> "Capture":
+        """The same photons, as if each pixel saw one point."""
+        if not self.footprint_keys:
+            return self
+        return self.changed(guide=None, upsample=1, instrument=replace(self.instrument, beam=None))
 
     @cached_property
     def model(self) -> PhotonModel:
         """How these photons came about. The gate must be known."""
-        return PhotonModel(
-            self.instrument, tuple(self.counts.shape), self.device, (self.blinding or self.tally).photons_before_tick
-        )
+        shape = tuple(self.counts.shape)
+        return PhotonModel(self.instrument, shape, self.device, self.all_detections.photons_before_tick)
 
     @property
     def span(self) -> int:
@@ -335,7 +354,53 @@ class Capture:
         """(H, W) mean background photons within the gate."""
         return self.instrument.background_map(self.counts.shape, self.device)
 
+    # What follows lists the photons one by one, so it takes four bytes for each photon of a bright capture too.
+
+    @cached_property
+    def _one_by_one(self) -> SparseHistograms:
+        return self.tally.one_by_one()
+
+    @property
+    def starts(self) -> Tensor:
+        """(H * W + 1,) where each pixel's photons start in `ticks`."""
+        return self._one_by_one.starts
+
+    def padded(self, budget: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Hand out all pixels in groups of like count, of about `budget` elements; by default what suits the device.
+
+        Yields:
+            (pixels,) row-major indices, and their (pixels, slots) ticks, ascending, padded with `PAD`.
+        """
+        return ((pixels, ticks) for pixels, ticks, _ in self._one_by_one.padded(budget=budget))
+
+    def per_photon(self, image: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Give each photon of `rows` its pixel's value in `image` (rows, W)."""
+        return self._one_by_one.per_photon(image, rows)
+
+    def events(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Row, column and tick (from tick 0) of each photon, each (photons,)."""
+        pixel = self.per_photon(torch.arange(self.counts.numel(), device=self.device))
+        return pixel // self.shape[1], pixel % self.shape[1], self.ticks.long() + self.origin
+
+    def select(self, keep: Tensor) -> "Capture":
+        """The photons where `keep` (photons,) is true."""
+        return self.changed(tally=self._one_by_one, blinding=self._blinding_of_a_part).select_entries(keep)
+
     def _repr_html_(self) -> str:
         from unmix_torch.report.notebook import capture_html
 
         return capture_html(self)
+
+
+_FIELDS = {field.name for field in fields(Capture)}
+
+
+def _with_keywords_of(function: Callable[..., Any], source: Callable[..., Any]) -> None:
+    """Show the keywords of `source` in the help of a `function` that passes them on, without listing them twice."""
+    signature, (_, *keywords) = inspect.signature(function), inspect.signature(source).parameters.values()
+    first, rest = signature.parameters.values()
+    named = [keyword for keyword in keywords if keyword.kind is keyword.KEYWORD_ONLY]
+    function.__signature__ = signature.replace(parameters=[first, *named, rest])  # type: ignore[attr-defined]
+
+
+_with_keywords_of(Capture.with_instrument, Instrument.changed)

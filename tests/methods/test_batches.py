@@ -6,7 +6,6 @@ import torch
 import unmix_torch as ut
 from unmix_torch.methods import batches as batching
 from unmix_torch.methods.soft import _constants
-from unmix_torch.optim import schemes
 from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss
 from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.optim.solver import minimise
@@ -53,7 +52,7 @@ def test_the_solvers_bands_change_nothing(monkeypatch, kind):
         return minimise(loss, TotalVariation(), 2.0, counts + 1, lower=0)
 
     whole = solve(loss)
-    monkeypatch.setattr(schemes, "chunk_budget", lambda device: 1)
+    monkeypatch.setattr("unmix_torch._kernels.ragged.CACHE_ELEMENTS", 1)
     torch.testing.assert_close(solve(loss), whole)
     torch.testing.assert_close(solve(lambda image: loss(image)), whole)  # a user's own, which cannot be cut
 

@@ -1,6 +1,7 @@
 """Pooling, the sieve, windowing and borrowing, against loops over single photons."""
 
 import math
+from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
@@ -10,10 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from unmix_torch import Capture, GaussianPulse, Instrument, MeasuredPulse
-from unmix_torch.photons import pooling, sieve
+from unmix_torch._kernels import blocks, pooling, ragged, sieve
+from unmix_torch._kernels.photon_store import SparseHistograms
+from unmix_torch._kernels.windows import PhotonRows
 from unmix_torch.photons.clusters import minimum_cluster_size
+from unmix_torch.photons.delay import likeliest_delay
 from unmix_torch.photons.superpixels import BorrowingRound, Incremental, Slic, Square, square_around
-from unmix_torch.photons.windowing import Windower, likeliest_delay
+from unmix_torch.photons.windowing import Windower
+from unmix_torch.physics import TimeProfile
 
 
 def capture_of(lists, shape, span, cyclic=True, background=3.0, mask=None):
@@ -57,8 +62,27 @@ def luck_of(pixels, seed=0):
     return torch.rand(pixels, generator=torch.Generator().manual_seed(seed)).numpy()
 
 
-@pytest.mark.parametrize("numpy_sort", [True, False], ids=["numpy", "torch"])
-@pytest.mark.parametrize("bins_per_photon", [0, math.inf], ids=["plain", "sieve"])
+def in_bins(capture):
+    """The same photons, stored as a bright capture's are."""
+    pixel = capture.per_photon(torch.arange(capture.counts.numel()))
+    (pixel, tick), repeats = torch.stack([pixel, capture.ticks]).unique(dim=1, return_counts=True)
+    lengths = torch.bincount(pixel, minlength=capture.counts.numel()).view(capture.shape)
+    return capture.changed(tally=SparseHistograms(tick.int(), lengths, repeats.int()))
+
+
+@contextmanager
+def pooling_by(way, budget=1 << 20):
+    dense = 1e9 * ("dense" in way)
+    with (
+        mock.patch.object(ragged, "CACHE_ELEMENTS", budget),
+        mock.patch.object(blocks, "NUMPY_SORTS_ON", ("cpu",) * ("torch" not in way)),
+        mock.patch.object(sieve, "BINS_PER_PHOTON", math.inf if "sieve" in way else 0),
+        mock.patch.multiple(pooling, BINS_PER_PHOTON=dense, BINS_PER_COUNTED_ENTRY=dense),
+    ):
+        yield
+
+
+@pytest.mark.parametrize("way", ["sort", "sieve", "torch sieve", "dense", "sort of bins", "dense of bins"])
 @given(
     seed=st.integers(0, 10_000),
     shape=st.tuples(st.integers(1, 4), st.integers(1, 5)),
@@ -67,21 +91,16 @@ def luck_of(pixels, seed=0):
     most=st.sampled_from([0, 3, 17, 70]),
     radius=st.integers(0, 2),
     cyclic=st.booleans(),
-    budget=st.sampled_from([700, None]),
+    budget=st.sampled_from([700, 1 << 20]),
 )
-def test_borrowing_equals_brute_force(
-    device, numpy_sort, bins_per_photon, seed, shape, span, width, most, radius, cyclic, budget
-):
+def test_borrowing_equals_brute_force(device, way, seed, shape, span, width, most, radius, cyclic, budget):
     rng, pixels, width = np.random.default_rng(seed), math.prod(shape), min(width, span)
     lists = random_lists(rng, pixels, span, most)
     signal, background, mask = rng.integers(3, size=shape), rng.integers(9, size=shape), rng.random(shape) < 0.1
-    capture = capture_of(lists, shape, span, cyclic, torch.tensor(background).float(), torch.tensor(mask)).to(device)
-    windower = Windower(capture, width, seed, budget)
-    search = BorrowingRound(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(1.0), 0.01)
-    with (
-        mock.patch.object(pooling, "NUMPY_SORTS_ON", ("cpu",) * numpy_sort),
-        mock.patch.object(sieve, "BINS_PER_PHOTON", bins_per_photon),
-    ):
+    capture = capture_of(lists, shape, span, cyclic, torch.tensor(background).float(), torch.tensor(mask))
+    with pooling_by(way, budget):
+        windower = Windower((in_bins(capture) if "bins" in way else capture).to(device), width, seed)
+        search = BorrowingRound(windower, torch.tensor(signal).float().to(device), radius, torch.tensor(1.0), 0.01)
         found, accepted = Square()(search, torch.arange(pixels, device=device))
     own = windower.count_between(found.start.view(shape), found.start.view(shape) + width).flatten()
     minimum = minimum_cluster_size(found.background.cpu().numpy(), width / span, 0.01)
@@ -102,7 +121,8 @@ def test_the_sieve_drops_most_photons_and_changes_nothing(device):
     capture = capture_of([rng.integers(100_000, size=rng.poisson(200)) for _ in range(1200)], (40, 30), 100_000)
     windower, pixels = Windower(capture.to(device), 540), torch.arange(1200, device=device)
     square = square_around(pixels, capture.shape, 2)
-    kept = sum(int((times < 100_000).sum()) for _, times in sieve.pool_densest(windower, *square, 540))
+    pool = pooling.PhotonPool(windower.capture.tally, 100_000)
+    kept = sum(int((photons.ticks < 100_000).sum()) for _, photons in pool.pool(*square, for_densest=540))
     assert kept < 0.15 * 25 * len(capture.ticks)
     sifted = windower(pixels, *square)
     with mock.patch.object(sieve, "BINS_PER_PHOTON", 0):
@@ -116,9 +136,9 @@ def test_the_sieve_counts_past_every_integers_range(device, echo, span, width):
     rng = np.random.default_rng(echo)
     lists = [np.append(span // 2 + rng.integers(2, size=echo), [span // 5] * (echo < 255) * 20) for _ in range(9)]
     lists[0] = np.append(lists[0], [span // 5] * 20)
-    windower = Windower(capture_of(lists, (3, 3), span).to(device), width)
     middle = torch.tensor([4], device=device)
-    with mock.patch.object(sieve, "BINS_PER_PHOTON", math.inf):
+    with pooling_by("sieve"):
+        windower = Windower(capture_of(lists, (3, 3), span).to(device), width)
         found = windower(middle, *square_around(middle, (3, 3), 1))
     assert (found.size.item(), found.start.item()) == (9 * echo, span // 2)
 
@@ -152,7 +172,7 @@ def test_ties_are_even_and_follow_the_seed(device):
 def test_rows_are_sorted_by_several_threads():
     times = torch.randint(1000, (999, 700), dtype=torch.int32)
     with mock.patch("torch.get_num_threads", return_value=3):
-        assert pooling.sort_rows(times.clone()).equal(times.sort().values)
+        assert blocks.sort_rows(times.clone()).equal(times.sort().values)
 
 
 def test_the_delay_of_a_lopsided_pulse_is_the_likeliest(device):
@@ -196,3 +216,49 @@ def test_slic_does_not_borrow_across_an_edge(device):
     search = BorrowingRound(Windower(capture, 5), bright.float().to(device), 1, torch.tensor(9.0), 0.01)
     found, _ = Slic()(search, torch.arange(36 * 36, device=device))
     assert found.size.equal(found.members) and found.members.float().mean() > 6
+
+
+@pytest.mark.parametrize("way", ["sort", "dense", "sort of bins", "dense of bins"])
+@given(seed=st.integers(0, 10_000), width=st.sampled_from([1, 4, 20]), cyclic=st.booleans())
+def test_in_fog_the_window_is_the_one_that_noise_explains_least(device, way, seed, width, cyclic):
+    rng, span = np.random.default_rng(seed), 50
+    lists, fog = random_lists(rng, 3, span, 30), rng.uniform(0.1, 3, span)
+    capture = capture_of(lists, (1, 3), span, cyclic).with_instrument(
+        background_shape=TimeProfile(torch.tensor(fog), 0)
+    )
+    middle = torch.tensor([1], device=device)
+    with pooling_by(way):
+        windower = Windower((in_bins(capture) if "bins" in way else capture).to(device), width)
+        found = windower(middle, *square_around(middle, (1, 3), 1))
+    ticks, merits = np.concatenate(lists), {}
+    for start in set(ticks):
+        inside = (np.arange(span) - start) % (span if cyclic else 4 * span) < width
+        size, mean = inside[ticks].sum(), 9 * fog[inside].sum() / fog.sum()
+        merits[start, size] = np.sign(size - mean) * (size * np.log(size / mean) - size + mean)
+    merits = merits or {(0, 0): 0}
+    assert merits[found.start.item(), found.size.item()] == pytest.approx(max(merits.values()), abs=1e-3)
+
+
+@given(seed=st.integers(0, 10_000), width=st.integers(1, 50), cyclic=st.booleans(), is_binned=st.booleans())
+def test_window_sizes_and_extents_equal_brute_force(device, seed, width, cyclic, is_binned):
+    lists = random_lists(np.random.default_rng(seed), 4, 50, 12)
+    capture = capture_of(lists, (2, 2), 50, cyclic)
+    for pixels, ticks, repeats in (in_bins(capture) if is_binned else capture).tally.to(device).padded():
+        found = torch.stack(PhotonRows(ticks, repeats, 50).window_sizes_and_extents(width, cyclic), -1)
+        for pixel, row, windows in zip(pixels.tolist(), ticks.tolist(), found.tolist(), strict=True):
+            for start in set(lists[pixel]):
+                lags = (lists[pixel] - start) % (50 if cyclic else 200)
+                assert windows[row.index(start)] == [(lags < width).sum(), lags[lags < width].max()]
+
+
+@given(seed=st.integers(0, 10_000), cyclic=st.booleans(), is_binned=st.booleans())
+def test_moving_the_photons_of_each_pixel_equals_moving_and_sorting(device, seed, cyclic, is_binned):
+    rng = np.random.default_rng(seed)
+    lists, shift = random_lists(rng, 6, 50, 12), rng.integers(-70, 70, 6)
+    capture = capture_of(lists, (2, 3), 50, cyclic)
+    tally = (in_bins(capture) if is_binned else capture).tally.to(device)
+    moved = tally.moved_earlier(torch.tensor(shift).int().view(2, 3).to(device), 50, cyclic).one_by_one()
+    plain = [np.sort((ticks - by) % 50 if cyclic else ticks - by) for ticks, by in zip(lists, shift, strict=True)]
+    plain = [ticks[(ticks >= 0) & (ticks < 50)] for ticks in plain]
+    assert moved.ticks.tolist() == np.concatenate(plain).tolist()
+    assert moved.lengths.flatten().tolist() == list(map(len, plain))

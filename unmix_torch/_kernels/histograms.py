@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from threading import Lock
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from unmix_torch._kernels.photon_store import SparseHistograms
 from unmix_torch._kernels.ragged import large_empty
+
+if TYPE_CHECKING:
+    from unmix_torch._kernels.photon_store import SparseHistograms
 
 
 def histograms_by_group(
-    photons: SparseHistograms,
+    photons: "SparseHistograms",
     group: Tensor,
     shape: tuple[int, int],
     bin_of: int | Callable[[Tensor, slice], Tensor] = 1,

@@ -11,13 +11,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._kernels.bands import Outcome, map_bands
-from unmix_torch._kernels.ragged import chunk_budget, pick, ragged_range
+from unmix_torch._kernels.bands import Outcome, in_bands, map_bands
+from unmix_torch._kernels.histograms import histograms_by_group
+from unmix_torch._kernels.ragged import PAD, chunk_budget, chunks_by_size, pick, ragged_range
 from unmix_torch._kernels.threads import map_batches
+from unmix_torch.errors import InputError
 
 CPU = torch.device("cpu")
 EVENTS_AT_ONCE = 1 << 18
 MOST_DENSE = 1 << 25  # values in a table of all pixels by all ticks
+MOST_SINGLE_PHOTONS = 1_000_000_000  # 4 GB of ticks
+BISECTION_COST = 64  # about the ticks of a pixel, which should stay in the cache from one step to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,15 +111,44 @@ class SparseHistograms:
 
     def select(self, keep: Tensor) -> "SparseHistograms":
         """The entries where `keep` (entries,) is true."""
-        lengths, ticks, repeats = [], [], []
-        for rows, entries in self.bands():
+
+        def select_band(rows: slice, entries: slice) -> list[Tensor]:
             kept = keep[entries].nonzero()[:, 0]
-            lengths.append(self.lengths_of(kept, rows, entries))
-            ticks.append(self.ticks[entries][kept])
-            repeats += [] if self.repeats is None else [self.repeats[entries][kept]]
-        return SparseHistograms(
-            torch.cat(ticks), torch.cat(lengths).view_as(self.lengths), torch.cat(repeats) if repeats else None
+            columns = (self.ticks,) if self.repeats is None else (self.ticks, self.repeats)
+            return [self.lengths_of(kept, rows, entries), *(column[entries][kept] for column in columns)]
+
+        lengths, ticks, *repeats = map(torch.cat, zip(*self.map_bands(select_band), strict=True))
+        return SparseHistograms(ticks, lengths.view_as(self.lengths), *repeats)
+
+    def moved_earlier(self, shift: Tensor, span: int, is_cyclic: bool) -> "SparseHistograms":
+        """Each pixel's ticks less its (H, W) int32 `shift`. What leaves the gate wraps round, or is dropped."""
+        shift = shift.flatten() % span if is_cyclic else shift.flatten()
+        pixels = torch.arange(len(shift), device=shift.device)
+        first, stop = self.search(pixels, torch.stack([shift, shift + span]))
+        # The order needs no sort: a pixel's entries from `first` on come first, and those that wrap round follow.
+        wrapped = (first - self.starts[:-1]) * is_cyclic
+        runs = torch.stack([stop - first, wrapped], 1)
+        entries = ragged_range(torch.stack([first, self.starts[:-1]], 1).flatten(), runs.flatten())
+        ticks = pick(self.ticks, entries) - torch.stack([shift, shift - span], 1).flatten().repeat_interleave(
+            runs.flatten()
         )
+        repeats = None if self.repeats is None else pick(self.repeats, entries)
+        return SparseHistograms(ticks, runs.sum(1).view_as(self.lengths), repeats)
+
+    def padded(self, cost: int = 1, budget: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """Hand out all pixels in groups of like length. The `cost` is that of a slot, as in `bands.map_bands`.
+
+        Yields:
+            (pixels,) flat indices; their (pixels, slots) ticks, padded with `PAD`; and the `repeats`, padded with 0.
+        """
+        lengths, ticks = self.lengths.flatten(), self._never_empty
+        for pixels, slots in chunks_by_size(lengths, (budget or chunk_budget(ticks.device)) // cost):
+            slot = torch.arange(slots, device=ticks.device)
+            entry = (pick(self.starts, pixels)[:, None] + slot).clamp_(max=len(ticks) - 1)
+            is_padding = slot >= pick(lengths, pixels)[:, None]
+            is_counted = self.repeats is not None and len(self.repeats)
+            repeats = pick(self.repeats, entry).masked_fill_(is_padding, 0) if is_counted else None  # type: ignore[arg-type]
+            yield pixels, pick(ticks, entry).masked_fill_(is_padding, PAD), repeats
 
     def entries_of(self, pixels: Tensor) -> Tensor:
         """The entries of flat `pixels` of any shape, one pixel after the other."""
@@ -131,10 +164,19 @@ class SparseHistograms:
         """The same photons, with an entry each."""
         if self.repeats is None:
             return self
-        ticks, starts = self.ticks.new_empty(int(self.counts.sum())), self.photons_before_entry(self.starts).tolist()
-        for rows, entries in self.bands():
-            first, stop = (starts[row * self.lengths.shape[1]] for row in (rows.start, rows.stop))
-            ticks[first:stop] = self.ticks[entries].repeat_interleave(self.repeats[entries])
+        repeats, photons = self.repeats, int(self.counts.sum())
+        if photons > MOST_SINGLE_PHOTONS:
+            raise InputError(
+                f"This lists the photons one by one, and {photons:,} are past the limit of {MOST_SINGLE_PHOTONS:,} for "
+                "that. Crop the capture, or work on its bins (capture.histogram(), or another method)."
+            )
+        ticks = self.ticks.new_empty(photons)
+
+        def expand(rows: slice, entries: slice) -> None:
+            first, stop = self._running_total[[entries.start, entries.stop]].tolist()
+            ticks[first:stop] = self.ticks[entries].repeat_interleave(repeats[entries])
+
+        self.map_bands(expand, cost=photons / max(len(repeats), 1))
         return SparseHistograms(ticks, self.counts)
 
     def sample(self, most: int) -> tuple[Tensor, Tensor]:
@@ -153,11 +195,14 @@ class SparseHistograms:
         """The first entry of each flat `pixel` at or after its whole `tick`, by bisection. The two broadcast."""
         edges = (pick(starts, pixel) - 1 for starts in (self._short_starts, self._short_starts[1:]))
         last, final, tick = torch.broadcast_tensors(*edges, tick)
-        if pixel.numel() <= (most := chunk_budget(pixel.device) // 64) or tick.shape[-pixel.ndim :] != pixel.shape:
+        if not pixel.ndim or tick.shape[-pixel.ndim :] != pixel.shape:
             return self._bisect(last, final, tick)
-        # Few pixels at a time, so that their ticks stay in the cache from one step to the next.
-        runs = zip(*(each.flatten(-pixel.ndim).split(most, -1) for each in (last, final, tick)), strict=True)
-        return torch.cat([self._bisect(*run) for run in runs], -1).view_as(tick)
+        flat = [each.flatten(-pixel.ndim) for each in (last, final, tick)]
+
+        def bisect(pixels: slice) -> Tensor:
+            return self._bisect(*(each[..., pixels] for each in flat))
+
+        return in_bands(bisect, pixel.numel(), cost=BISECTION_COST, device=pixel.device, dim=-1).view_as(tick)
 
     def _bisect(self, last: Tensor, final: Tensor, tick: Tensor) -> Tensor:
         """In int32, as this is bound by memory. `last` is the last entry known to lie before the tick."""
@@ -188,12 +233,9 @@ class SparseHistograms:
         pixels, columns = self.lengths.numel(), last - first + 2
         if pixels * columns > min(MOST_DENSE, 64 * len(self.ticks)):
             return None
-        table = torch.empty(*self.lengths.shape, columns, device=self.ticks.device)
-        for rows, entries in self.bands():
-            starts = torch.arange(0, table[rows].numel(), columns, device=self.ticks.device)
-            cell = self.per_photon(starts, rows) + self.ticks[entries] + (1 - first)
-            table[rows] = self.histogram(cell, entries, table[rows].numel()).view_as(table[rows])
-        return first, table.view(pixels, columns).cumsum_(1)
+        each_alone = torch.arange(pixels, device=self.ticks.device)
+        table = histograms_by_group(self, each_alone, (pixels, columns), lambda ticks, rows: ticks + (1 - first))
+        return first, table.cumsum_(1)
 
     @cached_property
     def _longest(self) -> int:
@@ -251,18 +293,25 @@ def order_bins(
     pixel: NDArray[np.integer], tick: NDArray[np.integer], origin: int, shape: tuple[int, int], repeats: NDArray
 ) -> SparseHistograms:
     """Sort occupied bins into a tally of ticks from `origin`; with an entry a photon where that is smaller."""
-    keys, repeats = _keys(pixel, tick, origin), repeats.astype(np.int32, copy=False)
+    keys, repeats = _keys(pixel, tick, origin), _as_counts(repeats)
     if not _ascends(keys):
         repeats = repeats[keys.argsort(kind="stable")]
         keys.sort()
     if not (repeats.all() and (keys[:-1] < keys[1:]).all()):
         keys, repeats = keys[repeats > 0], repeats[repeats > 0]
         first = np.flatnonzero(np.diff(keys, prepend=-1))
-        keys, repeats = keys[first], np.add.reduceat(repeats, first, dtype=np.int32)
+        keys, repeats = keys[first], _as_counts(np.add.reduceat(repeats, first, dtype=np.int64))
     ticks, repeats = np.empty(len(keys), np.int32), np.require(repeats, requirements=["C", "W"])
     lengths = _unpack(keys, range(shape[0] * shape[1]), ticks).reshape(shape)
     tally = SparseHistograms(*map(torch.from_numpy, (ticks, lengths, repeats)))
-    return tally if repeats.sum(dtype=np.int64) > 2 * len(keys) else tally.one_by_one()
+    is_bright = repeats.sum(dtype=np.int64) > min(2 * len(keys), MOST_SINGLE_PHOTONS)
+    return tally if is_bright else tally.one_by_one()
+
+
+def _as_counts(repeats: NDArray) -> NDArray[np.int32]:
+    if repeats.max(initial=0) > PAD:
+        raise InputError(f"One bin holds {repeats.max():,.0f} photons, past the limit of {PAD:,}. Check the data.")
+    return repeats.astype(np.int32, copy=False)
 
 
 def _keys(pixel: NDArray[np.integer], tick: NDArray[np.integer], origin: int) -> NDArray[np.int64]:

@@ -9,12 +9,12 @@ from unmix_torch.errors import InputError
 
 
 def photon_count(capture: Capture) -> Tensor:
-    """The count itself: the ML estimate where there is no background."""
+    """The count itself: the ML estimate where there is no background, equation (18)."""
     return capture.counts.float()
 
 
 def poisson_signal(capture: Capture) -> Tensor:
-    """The constrained ML estimate from a Poisson count."""
+    """The constrained ML estimate from a Poisson count: equation (17)."""
     if capture.model.detector is None:
         return (capture.counts - capture.background).clamp(min=0)
     return (coates_count(capture) - capture.background).clamp(min=0)
@@ -23,18 +23,20 @@ def poisson_signal(capture: Capture) -> Tensor:
 def coates_count(capture: Capture) -> Tensor:
     """The photons that arrived, by counting each recorded one 1 / ready times (Coates 1968)."""
     model, tally = capture.model, capture.tally
-    arrived = torch.zeros(capture.counts.numel(), device=capture.device)
-    for rows, entries in tally.bands():
+
+    def count(rows: slice, entries: slice) -> Tensor:
         pixel = tally.per_photon(model.pixels[rows], rows)
         ready = torch.as_tensor(model.ready(pixel, tally.ticks[entries]), device=capture.device).maximum(
             1 / pick(model.pulses, pixel)
         )
-        arrived.index_add_(0, pixel, tally.weights(entries) / ready)
-    return arrived.view(capture.shape)
+        own = pixel - rows.start * capture.shape[1]
+        return ready.new_zeros(capture.counts[rows].numel()).index_add(0, own, tally.weights(entries) / ready)
+
+    return torch.cat(tally.map_bands(count)).view(capture.shape)
 
 
 def binomial_signal(capture: Capture) -> Tensor:
-    """The constrained ML estimate from a detector that records at most one photon a pulse."""
+    """The constrained ML estimate from a detector that records at most one photon a pulse: equation (14)."""
     pulses = binomial_pulses(capture)
     return (arrivals(photon_count(capture), pulses) - arrivals(capture.background, pulses)).clamp(min=0)
 

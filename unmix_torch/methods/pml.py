@@ -5,12 +5,14 @@ from torch import Tensor, nn
 
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
-from unmix_torch.optim.filters import box_sum, fill_from_nearest
+from unmix_torch.optim.filters import box_sum, fill_from_nearest, image_mean
 from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss
-from unmix_torch.optim.penalties import JointVariation, TotalVariation
+from unmix_torch.optim.penalties import JointVariation, TotalVariation, as_penalty
 from unmix_torch.optim.solver import minimise
 
 PENALTIES = {"tv": TotalVariation, "joint": JointVariation}
+LOWEST_START = 0.2  # of the count; Newton's steps on a logarithm only double a value that starts too low
+DEPTH_TOLERANCE = 0.015  # of the solver. Inpainted pixels at edges creep on for long, among equally good solutions
 
 
 def choose_penalty(name: str, value: str | nn.Module) -> nn.Module:
@@ -21,6 +23,7 @@ def choose_penalty(name: str, value: str | nn.Module) -> nn.Module:
         raise InputError(f"method.{name} must be {', '.join(PENALTIES)} or a torch module, not {value!r}.")
     if name != "depth_penalty" and hasattr(value, "guided"):
         raise InputError(f"method.{name} has no guide image; a guided penalty such as joint is for depth_penalty.")
+    as_penalty(value)  # refuses a bare denoiser before any work is done
     return value
 
 
@@ -34,6 +37,12 @@ def guided(penalty: nn.Module, guide: Tensor) -> nn.Module:
     return penalty.guided(guide) if hasattr(penalty, "guided") else penalty  # type: ignore[operator]
 
 
+def local_signal(counts: Tensor, exposure: Tensor | float, background: Tensor | float) -> Tensor:
+    """(H, W) the signal that explains the `counts` of each 3 x 3 pixels: equation (25), without its bound at 0."""
+    exposures = box_sum(torch.as_tensor(exposure, device=counts.device).expand_as(counts).float(), 1) + 1e-6
+    return box_sum(counts - background, 1) / exposures
+
+
 def fit_signal(
     counts: Tensor,
     exposure: Tensor | float,
@@ -43,14 +52,14 @@ def fit_signal(
     start: Tensor | None = None,
     rounds: int | None = None,
 ) -> Tensor:
-    """(H, W) signal photons a pixel, from `counts` with the mean `exposure * signal + background`."""
+    """(H, W) signal photons a pixel, from `counts` with the mean `exposure * signal + background`.
+
+    argmin over signal >= 0 of  sum PoissonLoss(signal) + beta * penalty(signal)      equations (26) and (27)
+    """
     counts = counts.float()
     with torch.no_grad():
-        exposures = box_sum(torch.as_tensor(exposure, device=counts.device).expand_as(counts).float(), 1) + 1e-6
-        if start is None:
-            start = box_sum(counts - background, 1) / exposures
-        # Newton's steps on a logarithm only double a value that starts too low.
-        start = start.clamp(min=0.2 * box_sum(counts, 1) / exposures)
+        start = local_signal(counts, exposure, background) if start is None else start
+        start = start.clamp(min=LOWEST_START * local_signal(counts, exposure, 0.0))
     return minimise(PoissonLoss(counts, exposure, background), penalty, beta, start, lower=0, rounds=rounds)
 
 
@@ -64,6 +73,8 @@ def fit_time(
 ) -> Tensor:
     """(H, W) ticks within the gate. The problem is posed in pulse widths.
 
+        argmin over z of  sum -log pulse(t - z) + beta * penalty(z)      equations (30) and (31)
+
     The loss is the pulse's negative log-likelihood to second order about its minimum, which is exact for a Gaussian.
 
     Args:
@@ -71,17 +82,20 @@ def fit_time(
         photons: (H, W), how many those are. A pixel with none is inpainted.
         guide: (H, W) reflectivity, for a penalty that asks for it.
     """
-    known, pulse, span = photons > 0, capture.pulse, capture.span
+    known, pulse, skew = photons > 0, capture.pulse, capture.model.skew
+    middle_of_gate = torch.full_like(photons, (capture.span - 1) / 2, dtype=torch.float32)
     if not known.any():
-        return torch.full(capture.shape, (span - 1) / 2, device=capture.device)
-    skew = capture.model.skew
-    centre = capture.model.axis.unwrap(fill_from_nearest(centre.float() - skew, known))
-    middle = centre.detach().mean()
+        return middle_of_gate
+    centre = fill_from_nearest(centre.float() - skew, known)
+    if capture.model.axis.cyclic:
+        frames = centre.view(-1, *capture.shape)
+        centre = torch.stack([capture.model.axis.unwrap(frame) for frame in frames]).view_as(centre)
+    middle = image_mean(centre.detach())
     offsets = (centre - middle) / pulse.sigma
     penalty = guided(penalty, torch.ones_like(offsets) if guide is None else guide)
     loss = QuadraticLoss(offsets, photons * (pulse.information * pulse.sigma**2))
-    # Inpainted pixels at depth edges creep on for long, among solutions that are equally good.
-    return into_gate(capture, minimise(loss, penalty, beta, offsets, tolerance=0.015) * pulse.sigma + middle + skew)
+    time = minimise(loss, penalty, beta, offsets, tolerance=DEPTH_TOLERANCE) * pulse.sigma + middle + skew
+    return into_gate(capture, time).where(image_mean(photons.float()) > 0, middle_of_gate)
 
 
 def into_gate(capture: Capture, time: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import check_number
 from unmix_torch.methods.base import Method, as_weight, make_result
 from unmix_torch.methods.estimators import arrivals, binomial_pulses, count_noise, photon_count
-from unmix_torch.methods.pml import choose_penalty, fit_time
+from unmix_torch.methods.pml import LOWEST_START, choose_penalty, fit_time
 from unmix_torch.optim.filters import box_sum
 from unmix_torch.optim.losses import TINY, BinomialLoss
 from unmix_torch.optim.solver import minimise
@@ -65,6 +65,6 @@ class Shin(Method):
         counts, live, pulses = photon_count(capture), capture.live.float(), binomial_pulses(capture)
         loss = BinomialLoss(counts, pulses, arrivals(capture.background, pulses))
         nearby = box_sum(counts, 1) / box_sum(live, 1).clamp(min=1)
-        start = (nearby - capture.background).maximum(0.2 * nearby)  # Newton's steps are slow from too low a start
+        start = (nearby - capture.background).maximum(LOWEST_START * nearby)
         beta = self.beta_alpha / count_noise(capture)
         return minimise(lambda image: live * loss(image), self.reflectivity_penalty, beta, start, lower=0)

@@ -1,6 +1,11 @@
-"""The method of Rapp and Goyal, "A Few Photons Among Many" (2017)."""
+"""The method of Rapp and Goyal, "A Few Photons Among Many" (2017). Sections and equations are those of the paper.
 
+`methods/reference.py` is the same algorithm without our additions, in one file.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,19 +13,25 @@ from torch import Tensor, nn
 from unmix_torch import stages
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
-from unmix_torch.methods.base import Method, as_weight, make_result
-from unmix_torch.methods.pml import are_plain, choose_penalty, fit_signal, fit_time
+from unmix_torch.methods.arguments import derived
+from unmix_torch.methods.base import Method, as_weight, make_result, moved
+from unmix_torch.methods.pml import are_plain, choose_penalty, fit_signal, fit_time, local_signal
+from unmix_torch.methods.scheduling import Scheduling
 from unmix_torch.photons.censoring import censor
 from unmix_torch.photons.returns import Returns, map_image_returns
 from unmix_torch.photons.skew import without_skew
-from unmix_torch.photons.superpixels import BorrowingRound, choose_borrowing
+from unmix_torch.photons.superpixels import BORROWINGS, BorrowingRound, Square, choose_borrowing
 from unmix_torch.photons.windowing import Clusters, Windower
 from unmix_torch.result import Result
 
-WINDOW_SIGMAS = 4
+WINDOW_SIGMAS = 4  # the paper's T_wind = 2 T_p, with T_p = 2 sigma
 MAX_RADIUS = 15
 GUIDE_ROUNDS = 6  # of the solver, for a reflectivity that only says which pixels are similar
-REFERENCE_SIGNAL, DIMMEST_SIGNAL = 2.0, 0.5  # photons a pixel
+REFERENCE_SIGNAL, DIMMEST_SIGNAL = (
+    2.0,
+    0.5,
+)  # photons a pixel: at which beta_alpha holds, and below which it stops rising
+RECENTRING_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +49,9 @@ class Evidence:
     width: int
     valid: Tensor
     signal: Tensor | None
+
+    def to(self, device: torch.device | str) -> "Evidence":
+        return moved(self, device)
 
 
 class Unmixing(Method):
@@ -88,22 +102,29 @@ class Unmixing(Method):
         if beta_guide is not None:
             check_number("method.beta_guide", beta_guide)
         self.beta_guide = beta_guide
-        self.fit_parameters = ("beta_z", "depth_penalty", *(() if beta_guide is None else ("beta_alpha",)))
         self.tau_fa, self.tau_sp, self.dsp_max = tau_fa, tau_sp, dsp_max
         self.window, self.censoring, self.seed = window, censoring, int(seed)
         self.borrowing = choose_borrowing(borrowing)
         self.reflectivity_penalty = choose_penalty("reflectivity_penalty", reflectivity_penalty)
         self.depth_penalty = choose_penalty("depth_penalty", depth_penalty)
-        self.threads_by_batch = isinstance(borrowing, str) and are_plain(self.reflectivity_penalty, self.depth_penalty)
+
+    @derived
+    def fit_parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        return "beta_z", "depth_penalty", *(() if self.beta_guide is None else ("beta_alpha",))
+
+    def scheduling(self) -> Scheduling:
+        is_plain = are_plain(self.reflectivity_penalty, self.depth_penalty)
+        kind = type(self.borrowing)
+        return Scheduling(own_threads=is_plain and kind in BORROWINGS.values(), batches=is_plain and kind is Square)
 
     @torch.no_grad()
     def gather(self, capture: Capture) -> Evidence:
-        """Window, borrow and censor a calibrated capture: the costly half."""
+        """Window, borrow and censor a calibrated capture: the costly half, and the loop of Section IV-C."""
         stages.begin("windowing", 0.02)
         capture, shift = without_skew(capture)
         beta = self.beta_alpha if self.beta_guide is None else torch.tensor(self.beta_guide, device=capture.device)
         windower = Windower(capture, self._width(capture), self.seed)
-        clusters = windower.alone()
+        clusters = windower.alone()  # Section IV-A
         accepted = windower.accepts(clusters, self.tau_fa)
         signal = None
         for radius in range(1, self.dsp_max + 1):
@@ -111,10 +132,15 @@ class Unmixing(Method):
             if not len(unresolved):
                 break
             stages.begin("reflectivity", 0.1 + 0.7 * (radius - 1) / self.dsp_max)
-            signal = self._reflectivity(capture, clusters, windower.width, beta, signal, GUIDE_ROUNDS)
+            counts = _window_counts(capture, clusters, windower.width)
+            signal = local_signal(*counts) if signal is None else signal
+            refitted = self._reflectivity(counts, beta, signal, GUIDE_ROUNDS)  # Section IV-B
+            signal = signal.where(_each_frame(accepted, torch.all), refitted)  # a frame that is resolved is done
+
             stages.begin("borrowing", 0.1 + 0.7 * (radius - 0.7) / self.dsp_max)
-            search = BorrowingRound(windower, signal, radius, self.tau_sp * (signal.max() - signal.min()), self.tau_fa)
-            borrowed, resolved = self.borrowing(search, unresolved)
+            tolerance = self.tau_sp * (_each_frame(signal, torch.amax) - _each_frame(signal, torch.amin))
+            search = BorrowingRound(windower, signal, radius, tolerance, self.tau_fa)
+            borrowed, resolved = self.borrowing(search, unresolved)  # equations (28) and (29)
             clusters.put(unresolved, borrowed)
             accepted.view(-1)[unresolved] = resolved
         if self.censoring:
@@ -124,34 +150,26 @@ class Unmixing(Method):
         return Evidence(clusters, windower.width, accepted, signal)
 
     def fit(self, capture: Capture, evidence: Evidence) -> Result:
-        """Solve for reflectivity and depth. This is differentiable in the weights and the penalties."""
+        """Solve for reflectivity (Section IV-B) and depth (IV-D), differentiably in the weights and the penalties."""
         clusters, model = evidence.clusters, capture.model
         stages.begin("reflectivity", 0.83)
         if not model.has_uniform_background_rate:
             clusters = _recentred(capture, clusters, evidence.width)
-        signal = model.response * self._reflectivity(
-            capture, clusters, evidence.width, self.beta_alpha, evidence.signal
-        )
+        counts = _window_counts(capture, clusters, evidence.width)
+        signal = model.response * self._reflectivity(counts, self.beta_alpha, evidence.signal)
         stages.begin("depth", 0.9)
         photons = (clusters.size * evidence.valid).float()
         time = fit_time(capture, clusters.centre, photons, self.beta_z, self.depth_penalty, guide=signal)
         return make_result(capture, time, signal, evidence.valid)
 
     def _reflectivity(
-        self,
-        capture: Capture,
-        clusters: Clusters,
-        width: int,
-        beta: Tensor,
-        start: Tensor | None,
-        rounds: int | None = None,
+        self, counts: "_WindowCounts", beta: Tensor, start: Tensor | None, rounds: int | None = None
     ) -> Tensor:
-        """(H, W) signal photons, for pixels of equal `response`."""
-        exposure, noise = _exposure(capture, clusters, width), clusters.background * (width / capture.span)
+        """(H, W) signal photons by equation (27), for pixels of equal `response`."""
         # A scene's steps grow with its brightness, so a fixed weight would flatten a bright capture.
-        level = ((clusters.size - noise) / exposure).nanmean().nan_to_num().clamp(min=DIMMEST_SIGNAL)
+        level = _each_frame(counts.own_signal, torch.nanmean).nan_to_num().clamp(min=DIMMEST_SIGNAL)
         beta = beta.to(level) * REFERENCE_SIGNAL / level
-        return fit_signal(clusters.size, exposure, noise, beta, self.reflectivity_penalty, start, rounds)
+        return fit_signal(*counts, beta, self.reflectivity_penalty, start, rounds)
 
     def _width(self, capture: Capture) -> int:
         """The window in ticks. By default at least two, as even the shortest pulse can straddle a tick's edge."""
@@ -166,21 +184,43 @@ class Unmixing(Method):
         return round(self.window / tick)
 
 
-def _exposure(capture: Capture, clusters: Clusters, width: int) -> Tensor:
-    """(H, W) photons in each cluster for each photon of signal."""
+class _WindowCounts(NamedTuple):
+    """The Poisson model of equation (26): `photons` has the mean `exposure * signal + background`. All are (H, W)."""
+
+    photons: Tensor
+    exposure: Tensor
+    background: Tensor
+
+    @property
+    def own_signal(self) -> Tensor:
+        """Each superpixel's estimate by equation (25), without its bound at 0. It is NaN where there is no member."""
+        return (self.photons - self.background) / self.exposure
+
+
+def _window_counts(capture: Capture, clusters: Clusters, width: int) -> _WindowCounts:
     model = capture.model
     exposure = clusters.members * model.response * capture.pulse.share(width)
-    return exposure if model.has_uniform_background_rate else exposure * model.detectable(model.pixels, clusters.centre)
+    if not model.has_uniform_background_rate:
+        exposure = exposure * model.detectable(model.pixels, clusters.centre)
+    return _WindowCounts(clusters.size.float(), exposure, clusters.background * (width / capture.span))
+
+
+def _each_frame(image: Tensor, reduce: Callable[..., Tensor]) -> Tensor:
+    """One value of an (H, W) image; of (frames, H, W), one for each frame, as (frames, 1, 1)."""
+    return reduce(image, (-2, -1), keepdim=image.ndim > 2)
 
 
 @torch.no_grad()
 def _recentred(capture: Capture, clusters: Clusters, width: int) -> Clusters:
     """Move the clusters of single pixels to their likeliest time. Fog and pile-up draw a window's mean away."""
-    excess = (clusters.size - clusters.background * (width / capture.span)).clamp(min=1)
-    signal = excess * capture.model.response / _exposure(capture, clusters, width).clamp(min=1e-3)
+    counts = _window_counts(capture, clusters, width)
+    excess = (counts.photons - counts.background).clamp(min=1)
+    signal = excess * capture.model.response / counts.exposure.clamp(min=1e-3)
 
     def fisher_scoring(returns: Returns, time: Tensor, signal: Tensor) -> Tensor:
-        return returns.fisher_scoring(time, signal, 3, time_variance=capture.pulse.sigma**2, signal_spread=1)[0]
+        return returns.fisher_scoring(
+            time, signal, RECENTRING_STEPS, time_variance=capture.pulse.sigma**2, signal_spread=1
+        )[0]
 
     centre = map_image_returns(fisher_scoring, capture, clusters.centre, signal, slack=1)
     return clusters._replace(centre=centre.where(clusters.members == 1, clusters.centre))

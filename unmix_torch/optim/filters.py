@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from unmix_torch._kernels.ragged import pick
 
 
 def box_sum(image: Tensor, radius: int) -> Tensor:
@@ -39,11 +42,14 @@ def rows_of(image: Any, rows: slice) -> Any:
 
 
 def fill_from_nearest(image: Tensor, known: Tensor) -> Tensor:
-    """Give each pixel that is not `known` the value of the nearest one that is."""
+    """Give each pixel of an (..., H, W) image that is not `known` the value of the nearest one that is, if any is."""
     from scipy.ndimage import distance_transform_edt
 
     if known.all() or not known.any():
         return image
-    nearest = distance_transform_edt(~known.cpu().numpy(), return_distances=False, return_indices=True)
-    rows, cols = torch.from_numpy(nearest).to(image.device)
-    return image[rows, cols]
+    frames = known.cpu().numpy().reshape(-1, *known.shape[-2:])
+    nearest = np.arange(frames.size).reshape(frames.shape)
+    for frame, index in zip(frames, nearest, strict=True):
+        if frame.any() and not frame.all():
+            index[:] = index[tuple(distance_transform_edt(~frame, return_distances=False, return_indices=True))]
+    return pick(image, torch.from_numpy(nearest).to(image.device)).view_as(image)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from unmix_torch.optim.derivatives import slope_and_curvature
 from unmix_torch.optim.filters import rows_of
 
 Loss = Callable[[Tensor], Tensor]
@@ -12,7 +13,7 @@ TINY = 1e-6  # photons; keeps the logarithm finite at zero background
 
 
 class PoissonLoss(nn.Module):
-    """Of `counts` that are Poisson with the mean `exposure * image + background`."""
+    """Of `counts` that are Poisson with the mean `exposure * image + background`: equation (26)."""
 
     def __init__(self, counts: Tensor, exposure: Tensor | float, background: Tensor | float) -> None:
         super().__init__()
@@ -24,7 +25,10 @@ class PoissonLoss(nn.Module):
 
 
 class BinomialLoss(nn.Module):
-    """Of `counts` detections in `pulses` pulses, at most one in each. Image and `background` are photons a pixel."""
+    """Of `counts` detections in `pulses` pulses, at most one in each. Image and `background` are photons a pixel.
+
+    This is the model of equation (13).
+    """
 
     def __init__(self, counts: Tensor, pulses: int, background: Tensor | float) -> None:
         super().__init__()
@@ -53,3 +57,15 @@ def loss_of_rows(loss: Loss, rows: slice) -> Loss | None:
     if type(loss) is QuadraticLoss:
         return QuadraticLoss(rows_of(loss.centre, rows), rows_of(loss.weight, rows))
     return None
+
+
+def derivatives_of(loss: Loss, image: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pixel's slope and curvature. They come from autograd, but two closed forms spare most of its time."""
+    if type(loss) is QuadraticLoss:
+        weight = torch.as_tensor(loss.weight, dtype=image.dtype, device=image.device).detach().expand_as(image)
+        return weight * (image - loss.centre), weight
+    if type(loss) is PoissonLoss:
+        relative = loss.exposure / (loss.exposure * image + (loss.background + TINY))
+        counts_relative = loss.counts * relative
+        return loss.exposure - counts_relative, counts_relative * relative
+    return slope_and_curvature(loss, image)

@@ -11,10 +11,10 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._kernels.ragged import chunk_budget, large_empty
-from unmix_torch._kernels.threads import even_slices, map_batches, with_margin
+from unmix_torch._kernels.total_variation import StepCoefficients, chambolle_pock_steps
+from unmix_torch.optim.derivatives import gradient_of, outside_inference_mode
 from unmix_torch.optim.filters import image_mean, rows_of
-from unmix_torch.optim.penalties import TotalVariation
+from unmix_torch.optim.penalties import TotalVariation, as_penalty, check_is_a_cost, differences, divergence
 
 State = tuple[Tensor, ...]
 Step = Callable[[State], State]
@@ -22,7 +22,10 @@ Step = Callable[[State], State]
 
 @dataclass(frozen=True)
 class QuadraticModel:
-    """A loss near `anchor`, to second order in each pixel, and the box in which that is trusted. All are (H, W)."""
+    """A loss near `anchor`, to second order in each pixel, and the box in which that is trusted. All are (H, W).
+
+    model(x) = gradient * (x - anchor) + curvature / 2 * (x - anchor)^2,    lower <= x <= upper
+    """
 
     anchor: Tensor
     gradient: Tensor
@@ -30,20 +33,24 @@ class QuadraticModel:
     lower: Tensor | None
     upper: Tensor | None
 
-    def minimiser(self, stiffness: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """The map from (centre, force) to the minimiser of `model + stiffness / 2 * (x - centre)^2 - force * x`."""
-        compliance = 1 / (stiffness + self.curvature)
-        keep, offset = stiffness * compliance, (self.curvature * self.anchor - self.gradient) * compliance
+    def proximal_coefficients(self, inverse_step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(offset, keep, gain), such that `proximal_map` is `offset + keep * centre + gain * dual_term`, clamped."""
+        gain = (inverse_step + self.curvature).reciprocal()
+        return (self.curvature * self.anchor - self.gradient) * gain, inverse_step * gain, gain
 
-        def minimise(centre: Tensor, force: Tensor) -> Tensor:
-            image = torch.addcmul(offset, keep, centre).addcmul_(compliance, force)
-            return image if self.lower is None and self.upper is None else image.clamp_(self.lower, self.upper)
+    def proximal_map(self, inverse_step: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """(centre, dual_term) -> argmin of `model(x) + inverse_step / 2 * (x - centre)^2 - dual_term * x`."""
+        offset, keep, gain = self.proximal_coefficients(inverse_step)
 
-        return minimise
+        def minimiser(centre: Tensor, dual_term: Tensor) -> Tensor:
+            image = offset.addcmul(keep, centre).addcmul(gain, dual_term)
+            return image if self.lower is None and self.upper is None else image.clamp(self.lower, self.upper)
+
+        return minimiser
 
     @cached_property
     def precision(self) -> Tensor:
-        """A typical curvature: one over the square of the image's natural unit."""
+        """A typical curvature: one over the square of a pixel's standard error."""
         return image_mean(self.curvature.sqrt()).square().clamp(min=1e-12)
 
     def of_rows(self, rows: slice) -> "QuadraticModel":
@@ -64,80 +71,79 @@ class Scheme:
 
     def advance(self, model: QuadraticModel, round_: int, state: State) -> State:
         """The state after a round."""
-        return self._repeat(self.stepper(model, round_), state)
-
-    def _repeat(self, step: Step, state: State) -> State:
+        step = self.stepper(model, round_)
         for _ in range(self.steps_a_round):
             state = step(state)
         return state
 
 
-class PrimalDual(Scheme):
-    """For total variation: Chambolle and Pock's iteration, with a step for each pixel."""
+class ChambollePock(Scheme):
+    """For total variation: the primal-dual iteration of Chambolle and Pock (2011), with step sizes for each pixel.
+
+        x' = prox of tau * model, at x + tau * div p
+        p' = the projection of p + sigma * grad(2 x' - x) on to |p| <= beta * weights
+
+    The state is x, and the two components of the dual p: downwards and to the right.
+    """
 
     def __init__(self, penalty: TotalVariation, beta: Tensor) -> None:
         self.penalty, self.beta = penalty, beta
 
     def start(self, model: QuadraticModel) -> State:
         noise = model.precision.rsqrt()
-        spread = image_mean((model.anchor - image_mean(model.anchor)).square()).sqrt()
-        self.distance = (noise * torch.maximum(noise, spread)).sqrt()  # that a pixel may travel
+        contrast = image_mean((model.anchor - image_mean(model.anchor)).square()).sqrt()
+        self.distance = (noise * torch.maximum(noise, contrast)).sqrt()  # that a pixel may have to travel
         return model.anchor, torch.zeros_like(model.anchor), torch.zeros_like(model.anchor)
 
+    def stepper(self, model: QuadraticModel, round_: int) -> Step:
+        return self._step_with(self._coefficients(model, round_, slice(None)))
+
     def advance(self, model: QuadraticModel, round_: int, state: State) -> State:
-        """In bands that fit the cache. A step reaches one row further, so with their margins the outcome is exact."""
-        margin = self.steps_a_round + 2
-        advanced = tuple(large_empty(part.shape, part) for part in state)
+        if torch.is_grad_enabled():
+            return super().advance(model, round_, state)
+        return chambolle_pock_steps(lambda rows: self._coefficients(model, round_, rows), state, self.steps_a_round)
 
-        def advance_band(band: slice) -> None:
-            rows, inner = with_margin(band, margin)
-            step = self.stepper(model, round_, rows, overwrites=not torch.is_grad_enabled())
-            parts = self._repeat(step, tuple(part[..., rows, :].clone() for part in state))
-            for whole, part in zip(advanced, parts, strict=True):
-                whole[..., band, :] = part[..., inner, :]
-
-        map_batches(advance_band, bands_of(model.anchor, 16 * margin), model.anchor.device)
-        return advanced
-
-    def stepper(self, model: QuadraticModel, round_: int, rows: slice = slice(None), overwrites: bool = False) -> Step:
-        """The step of some `rows`. One that `overwrites` its state is faster, but has no gradient."""
-        model, beta = model.of_rows(rows), rows_of(self.beta, rows)
-        weights, smoothing = rows_of(self.penalty.weights, rows), rows_of(self.penalty.smoothing, rows)
-        # Long primal steps first, to travel; long dual steps later, to flatten.
-        stiffness = model.curvature * (2 + 2 * round_) + (beta.detach() + 1e-6) / self.distance * (1 + round_**1.5)
-        primal_step = 1 / stiffness
-        below = torch.cat([primal_step[..., 1:, :], primal_step[..., -1:, :]], -2)  # a roll would depend on the band
-        dual_step = 0.25 / (primal_step + torch.maximum(below, primal_step.roll(-1, -1)))
-        step_down, step_right = dual_step[..., :-1, :], dual_step[..., :-1]
-        radius = (beta if weights is None else beta * weights) + 1e-12
-        shrink = None
-        if isinstance(smoothing, Tensor) or smoothing > 0:
-            shrink = (radius / (radius + dual_step * smoothing)).expand(2, *dual_step.shape)
-        minimise, negative, inverse_square = model.minimiser(stiffness), -radius, radius**-2
-
+    @staticmethod
+    def _step_with(fixed: StepCoefficients) -> Step:
         def step(state: State) -> State:
-            image, down, right = state
-            force = down + right
-            force[..., 1:, :].sub_(down[..., :-1, :])
-            force[..., 1:].sub_(right[..., :-1])
-            new = minimise(image, force)
-            if not overwrites:
-                image, down, right = (part.clone() for part in state)
-            ahead = image.lerp_(new, 2.0)
-            down[..., :-1, :].addcmul_(step_down, ahead.diff(dim=-2))
-            right[..., :-1].addcmul_(step_right, ahead.diff(dim=-1))
-            if shrink is not None:
-                down, right = down.mul_(shrink[0]), right.mul_(shrink[1])
-            if radius.ndim > image.ndim:
-                return new, down.clamp_(negative[0], radius[0]), right.clamp_(negative[1], radius[1])
-            scale = (down * down).addcmul_(right, right).mul_(inverse_square).clamp_(min=1).rsqrt_()
-            return (new, down.mul_(scale), right.mul_(scale)) if overwrites else (new, down * scale, right * scale)
+            image, dual = state[0], torch.stack(state[1:])
+            new = fixed.offset.addcmul(fixed.keep, image).addcmul(fixed.gain, divergence(dual))
+            if fixed.lower is not None or fixed.upper is not None:
+                new = new.clamp(fixed.lower, fixed.upper)
+            dual = dual.addcmul(fixed.dual_step, differences(image.lerp(new, 2.0)))
+            if fixed.shrink is not None:
+                dual = dual * fixed.shrink
+            if fixed.radius.ndim > image.ndim:
+                return new, *dual.clamp(-fixed.radius, fixed.radius)
+            return new, *(dual * (dual.square().sum(0) * fixed.radius**-2).clamp(min=1).rsqrt())
 
         return step
 
+    def _coefficients(self, model: QuadraticModel, round_: int, rows: slice) -> StepCoefficients:
+        """Of a step on some `rows`."""
+        model, beta = model.of_rows(rows), rows_of(self.beta, rows)
+        weights, smoothing = rows_of(self.penalty.weights, rows), rows_of(self.penalty.smoothing, rows)
+        # Any tau converges. It starts at half of Newton's step, or at what lets the penalty move a pixel by `distance`.
+        # It then shrinks at an empirical rate, as long primal steps travel far, and long dual steps flatten the image.
+        inverse_tau = model.curvature * (2 + 2 * round_) + (beta.detach() + 1e-6) / self.distance * (1 + round_**1.5)
+        tau = inverse_tau.reciprocal()
+        # A pixel enters four differences, so sigma * (the sum of a difference's two taus) must not exceed 1 / 4.
+        below = torch.cat([tau[..., 1:, :], tau[..., -1:, :]], -2)
+        sigma = 0.25 / (tau + torch.maximum(below, tau.roll(-1, -1)))
+        radius = (beta if weights is None else beta * weights) + 1e-12
+        is_huber = isinstance(smoothing, Tensor) or smoothing > 0
+        shrink = radius / (radius + sigma * smoothing) if is_huber else None
+        offset, keep, gain = model.proximal_coefficients(inverse_tau)
+        return StepCoefficients(offset, keep, gain, model.lower, model.upper, sigma, shrink, radius)
+
 
 class ADMM(Scheme):
-    """For a penalty with `prox`, or a denoiser: the alternating direction method of multipliers."""
+    """For a penalty with `prox`, or a denoiser: the alternating direction method of multipliers.
+
+    x' = argmin model(x) + rho / 2 * (x - z)^2 - y * x
+    z' = prox of beta / rho * penalty, at x' - y / rho
+    y' = y + rho * (z' - x')
+    """
 
     steps_a_round, rounds = 2, 25
 
@@ -146,75 +152,71 @@ class ADMM(Scheme):
         self.beta = beta
 
     def start(self, model: QuadraticModel) -> State:
-        self.stiffness = model.precision  # fixed, as a denoiser's fixed point depends on it
+        self.rho = model.precision  # fixed, as a denoiser's fixed point depends on it
         return model.anchor, model.anchor, torch.zeros_like(model.anchor)
 
     def stepper(self, model: QuadraticModel, round_: int) -> Step:
-        minimise = model.minimiser(self.stiffness)
+        minimiser = model.proximal_map(self.rho)
 
         def step(state: State) -> State:
-            _, clean, force = state
-            image = minimise(clean, force)
-            clean = self.prox((image - force / self.stiffness)[None, None], gamma=self.beta / self.stiffness)[0, 0]
-            return image, clean, force + self.stiffness * (clean - image)
+            _, denoised, dual = state
+            image = minimiser(denoised, dual)
+            with outside_inference_mode():  # a prox may itself descend a gradient
+                denoised = self.prox((image - dual / self.rho)[None, None], gamma=self.beta / self.rho)[0, 0]
+            return image, denoised, dual + self.rho * (denoised - image)
 
         return step
 
 
 class NesterovPGD(Scheme):
-    """For any other module: Nesterov's projected gradient, with the penalty's gradient from autograd."""
+    """For any other module: Nesterov's projected gradient descent, with the penalty's gradient from autograd.
+
+    v = x + momentum * (x - previous x)
+    x' = prox of model / L, at v - beta * penalty'(v) / L
+    """
 
     momentum = 0.9
+    probe_amplitude = 0.03  # standard errors; a finite probe also sees kinks, where a second derivative shows nothing
+    power_iterations = 8
+    safety = 1.2  # a factor on L, which a power iteration underestimates
+    longest_step = 10  # in Newton's steps, for a penalty that hardly bends
 
     def __init__(self, penalty: nn.Module, beta: Tensor) -> None:
         self.penalty, self.beta = penalty, beta
 
     def start(self, model: QuadraticModel) -> State:
-        # Probing with a finite amplitude also sees kinks, where the second derivative shows nothing.
-        amplitude = 0.03 * model.precision.rsqrt()
+        check_is_a_cost(self.penalty, model.anchor)
+        amplitude = self.probe_amplitude * model.precision.rsqrt()
         flat = model.anchor.mean().expand_as(model.anchor)
-        steepest = torch.maximum(self._steepness(flat, amplitude), self._steepness(model.anchor, amplitude))
-        self.stiffness = 1.2 * self.beta.detach() * steepest + 0.1 * model.precision
+        steepest = torch.maximum(self._lipschitz(flat, amplitude), self._lipschitz(model.anchor, amplitude))
+        self.inverse_step = self.safety * self.beta.detach() * steepest + model.precision / self.longest_step
         return model.anchor, model.anchor
 
     def stepper(self, model: QuadraticModel, round_: int) -> Step:
-        minimise = model.minimiser(self.stiffness)
+        minimiser = model.proximal_map(self.inverse_step)
 
         def step(state: State) -> State:
             image, previous = state
             ahead = image + self.momentum * (image - previous)
-            return minimise(ahead, -self.beta * gradient_of(self._value, ahead)), image
+            return minimiser(ahead, -self.beta * gradient_of(self._value, ahead)), image
 
         return step
 
     def _value(self, image: Tensor) -> Tensor:
         return self.penalty(image[None, None])
 
-    def _steepness(self, image: Tensor, amplitude: Tensor) -> Tensor:
+    def _lipschitz(self, image: Tensor, amplitude: Tensor) -> Tensor:
         """How fast the penalty's gradient can change near `image`, by power iteration."""
         change = torch.randn(image.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(image)
-        for _ in range(8):
+        for _ in range(self.power_iterations):
             probe = change * (amplitude / change.square().mean().sqrt().clamp(min=1e-20))
             change = gradient_of(self._value, image + probe) - gradient_of(self._value, image - probe)
         return change.square().mean().sqrt() / (2 * amplitude)
 
 
-def bands_of(image: Tensor, least: int = 1) -> list[slice]:
-    """Runs of an (..., H, W) image's rows that fit the cache; none is cut below `least` rows for that."""
-    height, width = image.shape[-2:]
-    return even_slices(height, max(chunk_budget(image.device) // (8 * width), least))
-
-
-def gradient_of(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
-    """The gradient of `function(image).sum()`, itself differentiable in whatever that is."""
-    differentiable = torch.is_grad_enabled() and (image.requires_grad or function(image).requires_grad)
-    with torch.enable_grad():
-        point = image if differentiable and image.requires_grad else image.detach().requires_grad_()
-        return torch.autograd.grad(function(point).sum(), point, create_graph=differentiable)[0]
-
-
 def scheme_for(penalty: nn.Module, beta: Tensor) -> Scheme:
     """The fastest scheme that the penalty allows."""
     if isinstance(penalty, TotalVariation) and type(penalty).forward is TotalVariation.forward:
-        return PrimalDual(penalty, beta)
+        return ChambollePock(penalty, beta)
+    penalty = as_penalty(penalty)
     return ADMM(penalty, beta) if hasattr(penalty, "prox") else NesterovPGD(penalty, beta)

@@ -7,16 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unmix_torch._kernels.ragged import large_empty
-from unmix_torch._kernels.threads import map_batches
+from unmix_torch._kernels.bands import in_bands
 from unmix_torch.errors import warn
+from unmix_torch.optim.derivatives import gradient_of
 from unmix_torch.optim.filters import image_mean
-from unmix_torch.optim.losses import Loss, loss_of_rows
-from unmix_torch.optim.schemes import QuadraticModel, State, Step, bands_of, gradient_of, scheme_for
+from unmix_torch.optim.losses import Loss, PoissonLoss, QuadraticLoss, derivatives_of, loss_of_rows
+from unmix_torch.optim.schemes import QuadraticModel, State, Step, scheme_for
 
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
 UNSETTLED = 4  # tolerances; a smaller last move changes no image visibly
 ADJOINT_ROUND = 3  # whose step sizes the backward pass takes: later ones are too short to start afresh with
+LEAST_ADJOINT_ROUNDS = 15  # the adjoint starts from 0, so it needs more rounds than an image that started well
+LEAST_MOVE = 0.01  # standard errors; the secant of a shorter move is mostly rounding error
+TIGHTER = 1.1  # the factor by which a secant must exceed the curvatures at its ends to replace them
 
 
 def minimise(
@@ -72,38 +75,31 @@ def minimise(
     with torch.no_grad():
         model = model if model.anchor.data_ptr() == state[0].data_ptr() else _model(loss, state[0], lower, upper, model)
     step = scheme.stepper(replace(model, gradient=gradient_of(loss, state[0])), ADJOINT_ROUND)
-    return _FixedPoint.apply(step, state, max(round_ + 1, 15) * scheme.steps_a_round, *step(state))
+    return _FixedPoint.apply(step, state, max(round_ + 1, LEAST_ADJOINT_ROUNDS) * scheme.steps_a_round, *step(state))
 
 
 def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: QuadraticModel | None = None) -> QuadraticModel:
-    """In bands where the loss allows it: autograd's many whole images would miss the cache, and fill the heap."""
-    bands = bands_of(image) if loss_of_rows(loss, slice(None)) else [slice(None)]
-    slope, curvature = large_empty(image.shape, image), large_empty(image.shape, image)
-    least_move = 0.0 if last is None else 0.01 * last.precision.rsqrt()
+    """The loss to second order about `image`, given the model of the round before."""
+    may_swing = last is not None and type(loss) is not QuadraticLoss
+    least_move = LEAST_MOVE * last.precision.rsqrt() if last is not None and may_swing else 0.0
 
-    def expand(rows: slice) -> None:
-        own_slope, bend = _derivatives(loss_of_rows(loss, rows) or loss, image[..., rows, :])
-        if last is not None:
+    def expand(rows: slice) -> tuple[Tensor, Tensor]:
+        slope, curvature = derivatives_of(loss_of_rows(loss, rows) or loss, image[..., rows, :])
+        if last is not None and may_swing:
             # Where a step has crossed a tighter bend than either end shows, Newton's method would swing.
             before = last.of_rows(rows)
-            secant = (own_slope - before.gradient).abs() / ((image[..., rows, :] - before.anchor).abs() + least_move)
-            bend = torch.where(secant > 1.1 * torch.maximum(bend, before.curvature), secant, bend)
-        slope[..., rows, :], curvature[..., rows, :] = own_slope, bend
+            secant = (slope - before.gradient).abs() / ((image[..., rows, :] - before.anchor).abs() + least_move)
+            curvature = secant.where(secant > TIGHTER * torch.maximum(curvature, before.curvature), curvature)
+        return slope, curvature
 
-    map_batches(expand, bands, image.device)
+    if type(loss) is PoissonLoss:
+        slope, curvature = in_bands(expand, image.shape[-2], cost=8 * image.shape[-1], device=image.device)
+    else:
+        slope, curvature = expand(slice(None))
     bounds = (
         None if math.isinf(bound) else (bound - image).mul_(BOUND_APPROACH).add_(image) for bound in (lower, upper)
     )
     return QuadraticModel(image, slope, curvature, *bounds)
-
-
-def _derivatives(loss: Loss, image: Tensor) -> tuple[Tensor, Tensor]:
-    """Each pixel's slope and curvature."""
-    with torch.enable_grad():
-        point = image.detach().requires_grad_()
-        slope = gradient_of(loss, point)
-        bend = torch.autograd.grad(slope.sum(), point, allow_unused=True)[0] if slope.requires_grad else None
-    return slope.detach(), torch.zeros_like(image) if bend is None else bend.clamp(min=0)
 
 
 class _FixedPoint(torch.autograd.Function):

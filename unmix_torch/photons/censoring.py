@@ -1,7 +1,9 @@
-"""Rejects the accepted clusters that are noise after all."""
+"""Rejects the accepted clusters that are noise after all; Section IV-D of the paper suggests this step."""
 
 import itertools
+import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -29,7 +31,7 @@ def censor(windower: Windower, clusters: Clusters, accepted: Tensor) -> Tensor:
         background = background * expected / (windower.window_share * capture.background + 1e-9)
 
     def is_certain(photons: Tensor, noise: Tensor) -> Tensor:
-        return beats_noise(photons, noise, windower.window_share, IMAGE_FALSE_ALARM / accepted.numel())
+        return beats_noise(photons, noise, windower.window_share, IMAGE_FALSE_ALARM / math.prod(capture.shape))
 
     certain = accepted & is_certain(own, background)
     for _ in range(ROM_ROUNDS):
@@ -47,15 +49,15 @@ def agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: in
     A known pixel stays if at least a quarter of its 5x5 neighbours are known (6, away from the border), and their
     median is within `tolerance` of it. That is so when fewer than half lie beyond either side, which needs no sort.
     """
-    height, width = time.shape
+    height, width = time.shape[-2:]
     margins = (ROM_RADIUS,) * 4
     times = pad(time, margins)
     knowns, insides = pad(known.to(torch.uint8), margins), pad(torch.ones_like(known, dtype=torch.uint8), margins)
-    neighbours, voters, early, late = insides.new_zeros(4, height, width)
+    neighbours, voters, early, late = insides.new_zeros(4, *time.shape)
     for top, left in itertools.product(range(2 * ROM_RADIUS + 1), repeat=2):
         if top == left == ROM_RADIUS:
             continue
-        there = slice(top, top + height), slice(left, left + width)
+        there = ..., slice(top, top + height), slice(left, left + width)
         lag = shortest_lag(times[there] - time, period)
         neighbours += insides[there]
         voters += knowns[there]
@@ -66,11 +68,15 @@ def agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: in
 
 def connected_groups(time: Tensor, known: Tensor, tolerance: float, period: int | None = None) -> Tensor:
     """(H, W) labels, equal for `known` pixels that a path of steps within `tolerance` joins."""
-    from scipy.ndimage import label
+    from scipy.ndimage import generate_binary_structure, label
 
     # A grid twice as fine, with the pixels at its even places and the steps between them.
-    grid = known.new_zeros(2 * time.shape[0] - 1, 2 * time.shape[1] - 1)
-    grid[::2, ::2] = True
-    grid[1::2, ::2] = known[1:] & known[:-1] & (shortest_lag(time.diff(dim=0), period).abs() <= tolerance)
-    grid[::2, 1::2] = known[:, 1:] & known[:, :-1] & (shortest_lag(time.diff(dim=1), period).abs() <= tolerance)
-    return torch.as_tensor(label(grid.cpu().numpy())[0][::2, ::2] - 1, dtype=torch.int64, device=time.device)
+    height, width = time.shape[-2:]
+    grid = known.new_zeros(*time.shape[:-2], 2 * height - 1, 2 * width - 1)
+    is_near_below, is_near_right = (shortest_lag(time.diff(dim=dim), period).abs() <= tolerance for dim in (-2, -1))
+    grid[..., ::2, ::2] = True
+    grid[..., 1::2, ::2] = known[..., 1:, :] & known[..., :-1, :] & is_near_below
+    grid[..., ::2, 1::2] = known[..., 1:] & known[..., :-1] & is_near_right
+    within_a_frame = np.pad(generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+    labels = label(grid.cpu().numpy(), within_a_frame if time.ndim > 2 else None)[0][..., ::2, ::2]
+    return torch.as_tensor(labels - 1, dtype=torch.int64, device=time.device)

@@ -1,13 +1,15 @@
-"""Ways for a pixel without a cluster to borrow photons from its neighbours."""
+"""Superpixels (Rapp and Goyal, Section IV-C): ways for a pixel without a cluster to borrow its neighbours' photons."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from unmix_torch._kernels.bands import in_bands
 from unmix_torch._kernels.ragged import pick
 from unmix_torch.errors import InputError, check_number
-from unmix_torch.photons.windowing import Clusters, Windower, _in_batches
+from unmix_torch.photons.windowing import Clusters, Windower
 
 
 class BorrowingRound(NamedTuple):
@@ -15,8 +17,8 @@ class BorrowingRound(NamedTuple):
 
     Attributes:
         signal: (H, W) the reflectivity so far, in photons a pixel.
-        radius: how far a pixel may look (the paper's dsp).
-        tolerance: the largest difference in `signal` between similar pixels.
+        radius: how far a pixel may look (the paper's d_sp).
+        tolerance: the largest difference in `signal` between similar pixels (the paper's tau_sp).
         tau_fa: the chance of accepting noise that the round may spend on a pixel.
     """
 
@@ -27,37 +29,48 @@ class BorrowingRound(NamedTuple):
     tau_fa: float
 
 
-def square_around(pixels: Tensor, shape: tuple[int, int], radius: int) -> tuple[Tensor, Tensor]:
-    """The (n, (2 * radius + 1)^2) flat indices around (n,) `pixels`, row by row, and which lie in the image."""
-    steps, side = torch.arange(-radius, radius + 1, device=pixels.device), 2 * radius + 1
+def square_around(pixels: Tensor, shape: tuple[int, ...], radius: int) -> tuple[Tensor, Tensor]:
+    """The (n, (2 * radius + 1)^2) flat indices around (n,) `pixels`, row by row, and which lie in the image.
 
-    def along(length: int, offsets: Tensor, stride: int, index: Tensor) -> tuple[Tensor, Tensor]:
+    Args:
+        shape: (H, W), or (frames, H, W). A square does not reach into another frame.
+    """
+    steps, side = torch.arange(-radius, radius + 1, device=pixels.device), 2 * radius + 1
+    height, width = shape[-2:]
+
+    def along(count: int, length: int, offsets: Tensor, stride: int, index: Tensor) -> tuple[Tensor, Tensor]:
         """One axis's part of both answers, looked up: the image has far fewer rows and columns than pixels."""
-        wanted = torch.arange(length, device=pixels.device)[:, None] + offsets
-        nearest = wanted.clamp(0, length - 1)
+        line = torch.arange(count, device=pixels.device)[:, None]
+        wanted, first = line + offsets, line - line % length
+        nearest = wanted.clamp(first, first + length - 1)
         return (nearest * stride).index_select(0, index), (nearest == wanted).index_select(0, index)
 
-    height, width = shape
-    rows, row_inside = along(height, steps.repeat_interleave(side), width, pixels // width)
-    cols, col_inside = along(width, steps.repeat(side), 1, pixels % width)
+    rows, row_inside = along(math.prod(shape[:-1]), height, steps.repeat_interleave(side), width, pixels // width)
+    cols, col_inside = along(width, width, steps.repeat(side), 1, pixels % width)
     return rows.add_(cols), row_inside.bitwise_and_(col_inside)
 
 
 class Square(nn.Module):
-    """The paper's superpixel: every pixel of a square whose reflectivity is near that of its centre."""
+    """The paper's superpixel: every pixel of a square whose reflectivity is near that of its centre.
+
+    N(i, j) = {(x, y) : |i - x| <= d_sp, |j - y| <= d_sp, |alpha(i, j) - alpha(x, y)| <= tau_sp}      equation (28)
+    """
 
     final_share = 1.0  # of `tau_fa`, for the test of the superpixel that `window` returns
 
     def forward(self, search: BorrowingRound, pixels: Tensor) -> tuple[Clusters, Tensor]:
         """The clusters of the superpixels of (n,) flat `pixels`, and which of them are accepted."""
         likeness, tolerance = self.likeness(search)
+        own, shape = pick(likeness, pixels), search.windower.capture.counts.shape
+        tau_sp = pick(torch.as_tensor(tolerance, device=pixels.device).expand(shape), pixels)
 
-        def borrow(batch: Tensor) -> Clusters:
-            neighbours, inside = square_around(batch, search.windower.capture.shape, search.radius)
-            difference = (pick(likeness, neighbours) - pick(likeness, batch)[:, None]).abs_()
-            return self.window(search, batch, neighbours, inside & (difference <= tolerance))
+        def borrow(part: slice) -> Clusters:
+            neighbours, inside = square_around(pixels[part], shape, search.radius)
+            is_similar = (pick(likeness, neighbours) - own[part, None]).abs_() <= tau_sp[part, None]
+            return self.window(search, pixels[part], neighbours, inside & is_similar)
 
-        clusters = _in_batches(borrow, pixels, search.windower.budget // (4 * (2 * search.radius + 1) ** 2))
+        candidates = (2 * search.radius + 1) ** 2
+        clusters = in_bands(borrow, len(pixels), cost=4 * candidates, device=pixels.device, dim=0)
         return clusters, search.windower.accepts(clusters, search.tau_fa * self.final_share)
 
     def likeness(self, search: BorrowingRound) -> tuple[Tensor, Tensor | float]:

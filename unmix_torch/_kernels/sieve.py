@@ -16,38 +16,40 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unmix_torch._kernels.ragged import chunks_by_size, pick, ragged_range, rows_from
-from unmix_torch.photons.pooling import BLOCK, PhotonBlocks, sort_rows
+from unmix_torch._kernels.blocks import BLOCK, PhotonBlocks, sort_rows
+from unmix_torch._kernels.ragged import chunk_budget, chunks_by_size, pick, ragged_range, rows_from
 
 BINS_PER_PHOTON = 2.0  # with more, sorting everything is cheaper
+STEPS_PER_DEVIATION = 1.5  # bins in a window, for each standard deviation of its count
 STRIP = 32  # image rows that are taken together, so that a batch's superpixels share their members
 EXACT_COUNT = 1 << 24  # in float32
 _ROW_STEP = 32  # rows are a multiple of this long, which a CPU reduces several times faster than other lengths
 
 
-def pool_densest(
-    photons: PhotonBlocks, neighbours: Tensor, chosen: Tensor, width: int
+def merge_densest(
+    blocks: PhotonBlocks, neighbours: Tensor, chosen: Tensor, width: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Like `photons.pool`, but free to leave out photons that lie in no densest window of `width` ticks."""
-    capture, (count, candidates) = photons.capture, neighbours.shape
+    """Like `blocks.merge` of single photons, but free to leave out those in no densest window of `width` ticks."""
+    span, (count, candidates), budget = blocks.span, neighbours.shape, chunk_budget(chosen.device)
+    unsifted = ((rows, ticks) for rows, ticks, _ in blocks.merge(neighbours, chosen))
     if candidates == 1 or not count:
-        yield from photons.pool(neighbours, chosen)
+        yield from unsifted
         return
-    lengths = pick(photons.lengths, neighbours).mul_(chosen)
+    lengths = pick(blocks.lengths, neighbours).mul_(chosen)
     total, longest = (torch.stack([lengths.sum(), lengths.amax()]) * BLOCK).tolist()
     # The bounds differ by one bin's photons, which should stay below the noise of a window's count.
-    steps = min(max(round(1.5 * math.sqrt(total / count * width / capture.span)), 2), width)
-    bins = math.ceil(((capture.span + width) * steps // width + steps + 3) / _ROW_STEP) * _ROW_STEP
+    steps = min(max(round(STEPS_PER_DEVIATION * math.sqrt(total / count * width / span)), 2), width)
+    bins = math.ceil(((span + width) * steps // width + steps + 3) / _ROW_STEP) * _ROW_STEP
     if not bins <= BINS_PER_PHOTON * total / count:
-        yield from photons.pool(neighbours, chosen)
+        yield from unsifted
         return
-    middle, columns = neighbours[:, candidates // 2], capture.shape[1]
+    middle, columns = neighbours[:, candidates // 2], blocks.photons.lengths.shape[1]
     order = (middle // (STRIP * columns) * columns + middle % columns).argsort(stable=True)
-    sieve = _Sieve(photons, width, steps, bins, _narrowest(longest))
-    batches = order.chunk(math.ceil(count * bins / (2 * photons.budget)))
+    sieve = _Sieve(blocks, width, steps, bins, _narrowest(longest))
+    batches = order.chunk(math.ceil(count * bins / (2 * budget)))
     sifted = [sieve.sift(neighbours.index_select(0, rows), chosen.index_select(0, rows)) for rows in batches]
     ticks, counts = map(torch.cat, zip(*sifted, strict=True))
-    chunks = list(chunks_by_size((counts + _ROW_STEP - 1) // _ROW_STEP, photons.budget // _ROW_STEP))
+    chunks = list(chunks_by_size((counts + _ROW_STEP - 1) // _ROW_STEP, budget // _ROW_STEP))
     ticks, starts = pad(ticks, (0, chunks[0][1] * _ROW_STEP)), counts.cumsum(0) - counts
     for rows, length in chunks:
         times = rows_from(ticks, pick(starts, rows), pick(counts, rows), length * _ROW_STEP)
@@ -62,7 +64,7 @@ class _Sieve:
         dtype: holds the photon count of any one pixel.
     """
 
-    photons: PhotonBlocks
+    blocks: PhotonBlocks
     width: int
     steps: int
     bins: int
@@ -77,19 +79,18 @@ class _Sieve:
         offset = member * self.bins
         begin, end = (pick(earlier, offset + edge[:, None]) for edge in (first, stop))
         lengths = (end - begin).long()
-        starts = pick(pad(pick(self.photons.starts, lenders) * BLOCK, (1, 0)), member).add_(begin)
-        ticks = pick(self.photons.blocks, ragged_range(starts.flatten(), lengths.flatten()))
+        starts = pick(pad(pick(self.blocks.starts, lenders) * BLOCK, (1, 0)), member).add_(begin)
+        ticks = pick(self.blocks.ticks, ragged_range(starts.flatten(), lengths.flatten()))
         return ticks, row.new_zeros(len(chosen)).scatter_add_(0, row, lengths.sum(1))
 
     def _photons_before_bins(self, pixels: Tensor) -> Tensor:
         """(1 + n, bins) a blank row, and the photons of each of (n,) `pixels` that precede each bin."""
-        photons, bins = self.photons, self.bins
-        lengths = pick(photons.lengths, pixels)
-        blocks = ragged_range(pick(photons.starts, pixels), lengths)
+        bins, lengths = self.bins, pick(self.blocks.lengths, pixels)
+        blocks = ragged_range(pick(self.blocks.starts, pixels), lengths)
         owner = torch.repeat_interleave(lengths, output_size=len(blocks))
         # Floats divide several times faster than integers.
         exact = torch.float32 if bins * self.width < EXACT_COUNT else torch.int64
-        ticks = photons.blocks.index_select(0, blocks).to(exact)
+        ticks = self.blocks.ticks.index_select(0, blocks).to(exact)
         own_bin = ticks.mul_(self.steps).div_(self.width, rounding_mode="trunc").clamp_(max=bins - 2).long()
         following = own_bin.add_((owner[:, None] + 1) * bins + 1).flatten()
         histogram = pixels.new_zeros(1 + len(pixels), bins, dtype=self.dtype)
