@@ -29,6 +29,8 @@ MODULES = {
     "learning.features": "methods.learned.features",
     "learning.network": "methods.learned.network",
     "learning.likelihood": "photons.likelihood",
+    "photons.pooling": "_retired.core",
+    "photons.sieve": "_retired.core",
     "photons.workers": "_kernels.threads",
     "photons.candidates": "_retired.soft",
     "photons.echoes": "_retired.soft",
@@ -37,7 +39,10 @@ MODULES = {
 
 # Today's module -> its old names -> where each is now. A target that starts with a colon is in the same module.
 NAMES = {
-    "capture": {"ragged_range": "_kernels.ragged:ragged_range", "shortest_lag": "physics.time_axis:shortest_lag"},
+    "capture": {
+        **{name: f"_kernels.ragged:{name}" for name in ("ragged_range", "chunk_budget", "chunks_by_size")},
+        "shortest_lag": "physics.time_axis:shortest_lag",
+    },
     "io": {"save_result": "report.folder:save_result"},
     "methods.base": {
         "as_seen_by": ":prepare_capture",
@@ -55,7 +60,15 @@ NAMES = {
     "io.layouts.events": {"from_padded": "_retired.files:from_padded"},
     "io.recording": {"Reel": "_retired.recording:Reel"},
     "io.ticks": {"within_period": "_retired.files:within_period"},
-    "optim.schemes": {"Model": ":QuadraticModel", "Splitting": ":ADMM", "Accelerated": ":NesterovPGD"},
+    "optim.schemes": {
+        "Model": ":QuadraticModel",
+        "Splitting": ":ADMM",
+        "Accelerated": ":NesterovPGD",
+        "PrimalDual": "_retired.core:PrimalDual",
+        "bands_of": "_retired.core:bands_of",
+    },
+    "photons.clusters": {"GRID_POINTS": "_retired.core:GRID_POINTS"},
+    "photons.windowing": {"densest_window": "_retired.core:densest_window", "THINNING": "_kernels.windows:THINNING"},
     "photons.likelihood": {"LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND"},
     "photons.superpixels": {"Search": ":BorrowingRound"},
     "report.folder": {
@@ -66,7 +79,9 @@ NAMES = {
 
 # Today's class -> the old names of its members -> the new name, or the path of a function that takes the instance.
 MEMBERS = {
-    "capture:Capture": {"spread": "per_photon"},
+    "capture:Capture": {"spread": "per_photon", "bands": "_retired.core:bands"},
+    "optim.schemes:QuadraticModel": {"minimiser": "_retired.core:minimiser"},
+    "photons.windowing:Windower": {name: f"_retired.core:{name}" for name in ("pool", "budget")},
     "io.recording:Recording": {"reel": "_retired.recording:reel_of"},
     "methods.base:Method": {name: f"_retired.learn:{name}" for name in ("takes_stacks", "threads_by_batch")},
     "physics.model:PhotonModel": {"is_steady": "has_uniform_background_rate"},
@@ -75,7 +90,10 @@ MEMBERS = {
 }
 
 # Today's class -> a function that wraps its constructor, so that it also takes the arguments that it has lost.
-CONSTRUCTORS = {"io.recording:Recording": "_retired.recording:accepting_reel"}
+CONSTRUCTORS = {
+    "photons.windowing:Windower": "_retired.windower:with_budget",
+    "io.recording:Recording": "_retired.recording:accepting_reel",
+}
 
 
 def _resolve(path: str) -> Any:
