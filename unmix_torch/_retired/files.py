@@ -1,9 +1,8 @@
 """Released ways of reading that the package itself no longer uses."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -16,53 +15,6 @@ from unmix_torch.io.recording import Array, Recording, Request, real_array
 from unmix_torch.io.stored import Stored
 from unmix_torch.io.ticks import before_period_stop, period_stop
 from unmix_torch.physics import Instrument
-
-
-class Reel(NamedTuple):
-    """All images of a movie, and the frame at which each `starts`."""
-
-    starts: range
-    images: Iterator[Recording]
-
-
-def reel_of(recording: Recording) -> Reel | None:
-    """The member `Recording.reel`."""
-    return None if recording.starts is None else Reel(recording.starts, chain([recording], recording.later))
-
-
-def accepting_reel(init: Callable[..., None]) -> Callable[..., None]:
-    """Let `Recording.__init__` take a `reel`. The recording's events are then those of the reel's first image."""
-
-    def init_with_reel(
-        self: Recording,
-        pixel: Array,
-        time: Array,
-        shape: tuple[int, int],
-        header: Any = None,
-        time_unit: Any = None,
-        is_signal: Any = None,
-        truth: Any = None,
-        estimated: Any = (),
-        notes: Any = (),
-        repeats: Any = None,
-        left_out: Any = None,
-        bins: Any = None,
-        frames: Any = 1,
-        placed: Any = False,
-        inferred: Any = None,
-        reel: Reel | None = None,
-        **newer: Any,
-    ) -> None:
-        if reel is not None:
-            first = next(images := iter(reel.images))
-            pixel, time, is_signal, repeats = first.pixel, first.time, first.is_signal, first.repeats
-            left_out, placed = first.left_out, first.placed
-            newer |= {"starts": reel.starts, "later": images}
-        header, left_out, inferred = ({} if each is None else each for each in (header, left_out, inferred))
-        described = header, time_unit, is_signal, truth, estimated, notes, repeats, left_out, bins, frames, placed
-        init(self, pixel, time, shape, *described, inferred, **newer)
-
-    return init_with_reel
 
 
 def within_period(tick: Array, instrument: Instrument, repeats: Array | None = None) -> Array | None:
@@ -89,5 +41,5 @@ def from_counts(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, 
     """Read pieces of (pixel, bin, count), each (entries,)."""
     checked = ((pixel, tick, check_counts(count)) for pixel, tick, count in pieces)
     pixel, tick, values = count_up(checked, math.prod(shape))
-    counts, notes = whole_counts(pixel, values, values[:0], filled=0)
+    counts, notes = whole_counts(pixel, tick, values, values[:0], filled=0)
     return Recording(pixel, tick, shape, notes=notes, repeats=counts)

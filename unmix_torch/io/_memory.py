@@ -26,6 +26,8 @@ def from_memory(source: Any, request: Request) -> Recording:
             return from_columns(source[0], source[1], source[2], request.shape)
         else:
             return from_cells(source)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return from_variables({"array": Stored.of(source)}, request)
     if isinstance(source, np.ndarray) and source.dtype == object:
         return from_cell_array(source, request)
     array = Stored.of(source if hasattr(source, "tocoo") else real_array("The source", source))
@@ -51,6 +53,6 @@ def _is_column(values: Any) -> bool:
 
 def _numpy(name: str, value: Any) -> Any:
     """A column as an array; one of text is let through, as it may be one that is never read."""
-    if hasattr(value, "tocoo") or getattr(value, "dtype", None) == np.dtype(object) and isinstance(value, np.ndarray):
+    if hasattr(value, "tocoo") or (isinstance(value, np.ndarray) and value.dtype.kind in "OVUS"):
         return value
     return np.asarray(value) if hasattr(value, "to_numpy") or isinstance(value, str) else real_array(name, value)

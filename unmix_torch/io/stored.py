@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from unmix_torch.errors import InputError
 from unmix_torch.io.recording import Array
 
 PIECE = 1 << 17  # elements read at once
+RECORD_AXIS = "record"  # the label of an axis along which the records of a log were stacked
 
 Box = tuple[slice, ...]  # a start and a stop along each axis
 Entries = Iterator[tuple[list[Array], Array]]  # piece by piece: the (n,) indices along each axis, and (n,) values
@@ -31,6 +33,7 @@ class Stored:
         labels: what the file calls each axis, if anything.
         headings: those of a table's columns.
         own_stream: whether it can be read while another thread reads another array of the file.
+        notes: what the user should know if this array is read, a sentence each.
     """
 
     shape: tuple[int, ...]
@@ -43,6 +46,7 @@ class Stored:
     labels: tuple[str, ...] = ()
     headings: tuple[str, ...] = ()
     own_stream: bool = False
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, array: Any) -> "Stored":
@@ -128,7 +132,7 @@ class Stored:
     def entries(self, wanted: Box | None = None, blank: float = 0) -> Entries:
         """The entries of the `wanted` part that are not `blank`."""
         if self.sparse:
-            matrix = self.read().tocoo()
+            matrix = _checked(self.read()).tocoo()
             yield within([matrix.row, matrix.col], matrix.data, wanted or self.whole)
             return
         for corner, piece in self.pieces(wanted):
@@ -147,6 +151,16 @@ class Stored:
 
     def _fetch_box(self, box: Box) -> Array:
         return np.asarray(self.fetch(box)) if self.chunks else np.asarray(self.fetch(box[0]))[:, *box[1:]]
+
+
+def _checked(matrix: Any) -> Any:
+    """A sparse matrix whose indices lie within it. SciPy's compiled code trusts them, and crashes on damaged ones."""
+    if matrix.format in ("csc", "csr"):
+        minor = matrix.shape[matrix.format == "csr"]
+        indices = matrix.indices[: matrix.indptr[-1]]
+        if (matrix.indptr[1:] < matrix.indptr[:-1]).any() or ((indices < 0) | (indices >= minor)).any():
+            raise InputError("The indices of its sparse matrix are damaged. Copy or export it again.")
+    return matrix
 
 
 def read_indices(column: Stored) -> Array:

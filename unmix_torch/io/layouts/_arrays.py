@@ -202,7 +202,7 @@ class _Layout:
         pixel, tick, values = count_up(known(), pixels)
         asked = int(np.sum(self._table >= 0))
         occupied_bins = max(int(np.count_nonzero(np.bincount(tick))), 1) if self._is_float else bins
-        counts, notes = whole_counts(pixel, values, self._elsewhere, len(values) / (asked * occupied_bins))
+        counts, notes = whole_counts(pixel, tick, values, self._elsewhere, len(values) / (asked * occupied_bins))
         recording = Recording(pixel, tick, self._shape, notes=notes, repeats=counts, bins=bins)
         return _masking(recording, missing, asked) if missing.any() else recording
 

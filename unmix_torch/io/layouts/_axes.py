@@ -1,7 +1,6 @@
 """Finds what each axis of an array is: from the keys, the file's labels, the lengths and the values."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn
@@ -17,6 +16,7 @@ from unmix_torch.io.recording import Recording, Request
 from unmix_torch.io.stored import Stored
 
 MANY_BINS = 128  # a shorter axis is no likelier to be time than a side of the image
+MOST_CHANNELS = 3  # an axis that is no longer is hardly a side of the image
 LABELS = {
     **dict.fromkeys(["y", "row", "rows"], "row"),
     **dict.fromkeys(["x", "col", "cols", "column", "columns"], "col"),
@@ -266,11 +266,32 @@ def _refuse_unlabelled(array: Stored, request: Request) -> NoReturn:
     )
 
 
-def _stack_offers(lengths: list[int], request: Request) -> Iterator[str]:
-    """For four or five axes: the image is the given shape, else the longest axis is time and the shortest are extra."""
-    image = request.shape or ()
-    by_length = sorted(range(len(lengths)), key=lambda axis: (lengths[axis] not in image, lengths[axis]))
-    extra = sorted(by_length[2:-1] if image else by_length[:-3])
-    for names in (["frame", "channel"], ["channel", "frame"]):
-        roles, sides = {by_length[-1]: "bin", **dict(zip(extra, names, strict=False))}, iter(("row", "col"))
-        yield spell(axes=[roles.get(axis) or next(sides) for axis in range(len(lengths))])
+def _stack_offers(lengths: list[int], request: Request) -> list[str]:
+    """Readings of four or five axes, the likeliest first.
+
+    The image is two neighbouring axes: of the given shape, or else as square as can be. Time is the longest of the
+    others, or the last.
+    """
+    pairs = [(axis, axis + 1) for axis in range(len(lengths) - 1)]
+    longest = max(reversed(range(len(lengths))), key=lengths.__getitem__)
+
+    def unlikeliness(pair: tuple[int, int]) -> tuple[bool, bool, float]:
+        sides = lengths[pair[0]], lengths[pair[1]]
+        return (
+            sides != request.shape,
+            min(sides) <= MOST_CHANNELS,
+            abs(math.log(sides[0] / sides[1])) + (longest in pair),
+        )
+
+    offers = []
+    for row, col in sorted(pairs, key=unlikeliness)[:2]:
+        others = [axis for axis in range(len(lengths)) if axis not in (row, col)]
+        time = max(reversed(others), key=lengths.__getitem__)
+        extra = [axis for axis in others if axis != time]
+        for names in (["frame", "channel"], ["channel", "frame"]):
+            roles = {row: "row", col: "col", time: "bin", **dict(zip(extra, names, strict=False))}
+            offers.append(spell(axes=[roles[axis] for axis in range(len(lengths))]))
+        if len(others) == 2:  # a long film has more frames than bins
+            roles = {row: "row", col: "col", others[0]: "frame", others[1]: "bin"}
+            offers.append(spell(axes=[roles[axis] for axis in range(len(lengths))]))
+    return offers

@@ -1,5 +1,6 @@
 """Recovers whole counts from a histogram that was averaged or scaled, or whose photons were shared between bins."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,7 @@ SHARED = (
 )
 MOST_EXPOSURES = 10_000
 TOLERANCE = 0.02  # of one count; it forgives thirds printed with two decimals
-SURE_PIXELS = 20  # with fractions. Even in an average of two exposures, all their totals are whole once in 2^20
+BY_CHANCE = 1e-6  # sums that are whole less often than that show that photons were shared
 
 
 def check_counts(counts: Array) -> Array:
@@ -35,26 +36,30 @@ def as_int32(counts: Array, factor: float = 1) -> Array:
     return counts.astype(np.int32, copy=False)
 
 
-def whole_counts(pixel: Array, values: Array, elsewhere: Array, filled: float) -> tuple[Array, tuple[str, ...]]:
+def whole_counts(
+    pixel: Array, tick: Array, values: Array, elsewhere: Array, filled: float
+) -> tuple[Array, tuple[str, ...]]:
     """The (n,) int32 counts behind the values of the occupied bins, and a note if those were not whole.
 
     Args:
-        pixel, values: (n,) each; pixel after pixel, and within each in the order of time.
+        pixel, tick, values: (n,) each; pixel after pixel, and within each in the order of time.
         elsewhere: other values of the same array, so that a small crop is scaled like the rest.
         filled: the share of the bins that are not empty.
     """
     others = elsewhere[np.isfinite(elsewhere) & (elsewhere > 0)] if elsewhere.dtype.kind == "f" else values[:0]
     if not len(values) or (values.dtype.kind != "f" and (others == np.floor(others)).all()):
         return as_int32(values), ()
-    unshared, fractional_pixels = _unshared(pixel, values)
-    if unshared is None or fractional_pixels < SURE_PIXELS:
-        try:
-            factor, notes = count_scale(np.union1d(values, others), filled)
-            return as_int32(values, factor), notes
-        except InputError:
-            if unshared is None:
-                raise
-    return as_int32(unshared), (SHARED,)
+    unshared = _unshared(pixel, values) if (values != np.floor(values)).any() else None
+    try:
+        factor, notes = count_scale(np.union1d(values, others), filled)
+    except InputError:
+        if unshared is None:
+            raise
+        return as_int32(unshared), (SHARED,)
+    # Both can fit, as shares with two decimals are hundredths. A sum of hundredths is whole once in a hundred times.
+    if unshared is not None and _whole_sums(pixel, tick, values) * math.log(factor) > -math.log(BY_CHANCE):
+        return as_int32(unshared), (SHARED,)
+    return as_int32(values, factor), notes
 
 
 def count_scale(levels: Array, filled: float) -> tuple[float, tuple[str, ...]]:
@@ -75,8 +80,8 @@ def count_scale(levels: Array, filled: float) -> tuple[float, tuple[str, ...]]:
     )
 
 
-def _unshared(pixel: Array, values: Array) -> tuple[Array | None, int]:
-    """Whole counts, if photons were shared between bins; and the number of pixels that hold fractions.
+def _unshared(pixel: Array, values: Array) -> Array | None:
+    """Whole counts, if photons were shared between bins, and so each pixel's total is whole.
 
         counts = diff(round(running sum of the pixel's values))
 
@@ -84,14 +89,22 @@ def _unshared(pixel: Array, values: Array) -> tuple[Array | None, int]:
     """
     starts = np.flatnonzero(np.diff(pixel, prepend=-1))
     totals, bins = np.add.reduceat(values, starts, dtype=np.float64), np.diff(starts, append=len(values))
-    if not _are_whole(totals[:, None]).all():
-        return None, 0
+    if not _are_whole(totals):
+        return None
     # Histograms that were normalised have whole totals too, but all the same, however many bins they fill.
     if np.ptp(np.rint(totals)) == 0 and (totals[0] > 1.5 or bins.max() > 2):
-        return None, 0
+        return None
     running = np.cumsum(values * np.repeat(np.rint(totals) / totals, bins))  # whole at the end of every pixel
-    fractional = abs(values - np.rint(values)) > TOLERANCE
-    return np.diff(np.floor(running + 0.5), prepend=0), int(np.logical_or.reduceat(fractional, starts).sum())
+    return np.diff(np.floor(running + 0.5), prepend=0)
+
+
+def _whole_sums(pixel: Array, tick: Array, values: Array) -> int:
+    """How many sums of fractions are whole: those of all runs of neighbouring bins, or else those of the pixels."""
+    is_fraction, starts_pixel = abs(values - np.rint(values)) > TOLERANCE, np.diff(pixel, prepend=-1) != 0
+    starts = np.flatnonzero(starts_pixel | (np.diff(tick, prepend=-1) != 1))
+    if not _are_whole(np.add.reduceat(values, starts)):
+        starts = np.flatnonzero(starts_pixel)
+    return int(np.count_nonzero(np.logical_or.reduceat(is_fraction, starts)))
 
 
 def _factors(levels: Array) -> Iterator[float]:

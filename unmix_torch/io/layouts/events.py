@@ -12,6 +12,7 @@ from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array, Recording, image_shape, real_array
 from unmix_torch.io.units import SECONDS
 
+NO_TIMES = np.zeros(0)
 COLUMN_NAMES = {
     "row": "rows?|y",
     "col": "cols?|columns?|x",
@@ -123,8 +124,13 @@ def vector(name: str, values: Any) -> Array:
 
 
 def _cell_times(cell: Any) -> Array:
-    if cell is None or (isinstance(cell, np.ndarray) and not cell.size):
-        return np.zeros(0)
+    if cell is None:
+        return NO_TIMES
+    if type(cell) is np.ndarray:  # the usual cases first, as an image has 10^5 cells
+        if not cell.size:
+            return NO_TIMES
+        if cell.dtype.kind in "iuf" and cell.size in cell.shape:
+            return cell.ravel()
     return vector("Each pixel's list of times", cell)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from unmix_torch.io.layouts._tables import columns_for, fields_of, from_table
 from unmix_torch.io.layouts.events import parse_column_name, time_unit_of
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Recording, Request, image_shape
-from unmix_torch.io.stored import Stored
+from unmix_torch.io.stored import RECORD_AXIS, Stored
 from unmix_torch.io.units import LONGEST_TIME
 
 Variables = Mapping[str, Stored]  # the names of nested arrays are joined by "/"
@@ -29,18 +30,33 @@ MOST_LISTED = 8
 def from_variables(variables: Variables, request: Request, *, maybe_from_one: bool = False) -> Recording:
     """Read the requested variable, or the only one that can hold photons, with the header values beside it."""
     name = _choose(variables, request)
+    array, is_table = variables[name], _is_table(name, variables, request)
+    rivals = [other for other in variables.values() if other.size > 2 or not other.is_numeric]
+    is_guess = request.variable is None and len(rivals) > 1 and not is_table
+    try:
+        recording = _read(name, variables, request, maybe_from_one).noting(*array.notes)
+    except InputError as error:
+        if not is_guess:
+            raise
+        others = {other: each for other, each in variables.items() if other != name}
+        raise InputError(
+            f"Took the variable {name} for the photons; it also holds {describe(others)}, to be chosen with "
+            f"variable=NAME.\n{error}"
+        ) from error
+    return recording.noting(f"Found the photons in {spell(variable=name)}") if is_guess else recording
+
+
+def _read(name: str, variables: Variables, request: Request, maybe_from_one: bool) -> Recording:
     array, (group, _, leaf) = variables[name], name.rpartition("/")
-    beside = _beside(variables, name)
-    header = header_of(variables, name)
+    beside, header = _beside(variables, name), header_of(variables, name)
     request = replace(
         request, bin_width=request.bin_width or header.get("bin_width"), period=request.period or header.get("period")
     )
     if request.shape is None and "shape" in beside and beside["shape"].size == 2:
         request = replace(request, shape=image_shape(beside["shape"].read()))
-    if array.dtype.names:
-        recording = from_table(fields_of(array, request), request, maybe_from_one)
-    elif _is_time_column(name, variables, request):
-        recording = from_table(_members(variables, group), request, maybe_from_one)
+    if _is_table(name, variables, request):
+        columns = fields_of(array, request) if array.dtype.names else _members(variables, group)
+        recording = from_table(columns, request, maybe_from_one)
     elif array.dtype == object:
         check_limit("pixels", array.size)
         recording = from_cell_array(array.read(), request)
@@ -52,10 +68,19 @@ def from_variables(variables: Variables, request: Request, *, maybe_from_one: bo
             recording = replace(recording, time_unit=time_unit_of(leaf))
         elif array.sparse and "bin_size" in beside and "bin_width" in header:
             header["time_offset"] = -header["bin_width"] / 2  # there bin i stands for i + 1, not for i + 1/2
-    rivals = [other for other in variables.values() if other.size > 2]
-    if request.variable is None and len(rivals) > 1 and (recording.placed or array.dtype == object):
-        recording = recording.noting(f"Found the photons in {spell(variable=name)}")
     return replace(recording, header={**recording.header, **header})
+
+
+def plain_arrays(variables: Variables) -> dict[str, Stored]:
+    """The dense arrays of numbers. MATLAB's cell arrays of one cell count as what they hold."""
+    arrays = {}
+    for name, array in variables.items():
+        if array.dtype == object and array.size == 1:
+            with suppress(InputError):  # a cell of text
+                array = Stored.of(array.read().item())
+        if array.is_numeric:
+            arrays[name] = array
+    return arrays
 
 
 def header_of(variables: Variables, name: str) -> dict[str, Any]:
@@ -64,11 +89,16 @@ def header_of(variables: Variables, name: str) -> dict[str, Any]:
     header = {
         field: float(np.ravel(beside[key].read())[0])
         for key, field in HEADER_NAMES.items()
-        if key in beside and beside[key].is_numeric and beside[key].size == 1
+        if key in beside and _is_one_number(beside[key])
     }
     if not 0 < header.get("period", 0) <= LONGEST_TIME:  # not in seconds, so of no known meaning
         header.pop("period", None)
     return header
+
+
+def _is_one_number(array: Stored) -> bool:
+    """Whether it is a number, or one that every record of a log repeats."""
+    return array.is_numeric and (array.size == 1 or (array.labels == (RECORD_AXIS,) and np.ptp(array.read()) == 0))
 
 
 def describe(variables: Variables) -> str:
@@ -115,24 +145,29 @@ def _likeliest(usable: Variables, variables: Variables, request: Request) -> Var
     """The variables of the first kind that there are any of."""
     if "spad" in usable and usable["spad"].sparse:  # the benchmark keeps its noise-free rates beside it
         return {"spad": usable["spad"]}
-    tables = {name for name, array in usable.items() if array.dtype.names or _is_time_column(name, variables, request)}
+    tables = {name for name in usable if _is_table(name, variables, request)}
     others = {name: array for name, array in usable.items() if name not in tables and array.size > 0}
     if request.dwell is not None:
         clear = tables
     elif request.axes is not None:
         clear = {name for name, array in others.items() if len(array.long_axes) == len(request.axes) > 2}
+        clear = {name for name in clear if not _is_photograph(others[name])} or clear
     else:
         clear = tables | {name for name, array in others.items() if _is_capture(array)}
     if clear:
         return {name: array for name, array in usable.items() if name in clear}
     # Photons outweigh what lies beside them, and pictures, coordinates and labels are seldom whole and positive.
     others = {name: array for name, array in others.items() if array.size > 2 or not array.is_numeric}
+    others = {name: array for name, array in others.items() if not _is_photograph(array)} or others
     plausible = {name: array for name, array in others.items() if _is_plausible(array)} or others
     weights = {name: _weight(array) for name, array in plausible.items()}
     return {name: plausible[name] for name in weights if 2 * weights[name] > max(weights.values())}
 
 
-def _is_time_column(name: str, variables: Variables, request: Request) -> bool:
+def _is_table(name: str, variables: Variables, request: Request) -> bool:
+    """Whether the variable is a structured array, or the column of times among other columns."""
+    if variables[name].dtype.names:
+        return True
     group, _, leaf = name.rpartition("/")
     if (parse_column_name(leaf) or ("",))[0] != "time" or not variables[name].is_numeric or request.axes:
         return False
@@ -147,6 +182,15 @@ def _is_capture(array: Stored) -> bool:
     if array.dtype == object:
         return len(array.shape) == len(array.long_axes) == 2
     return array.sparse or (is_cube(array) and min(array.shape[-3:]) > 4)
+
+
+def _is_photograph(array: Stored) -> bool:
+    """Whether it has the form of a colour picture, with or without opacity, whose colours come last or first."""
+    lengths = [array.shape[axis] for axis in array.long_axes]
+    if not array.is_numeric or len(lengths) != 3:
+        return False
+    is_interleaved = lengths[2] in (3, 4) and min(lengths[:2]) > 4
+    return is_interleaved or (lengths[0] == 3 and min(lengths[1:]) > 4 and array.dtype == np.uint8)
 
 
 def is_cube(array: Stored) -> bool:

@@ -23,6 +23,7 @@ READERS = {
     "hdf5": Format((".h5", ".hdf5", ".hdf"), (b"\x89HDF",)),
     "tiff": Format((".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
     "text": Format((".csv", ".tsv", ".txt", ".dat")),
+    "json_tree": Format((".json", ".jsonl", ".ndjson")),
     "picoquant": Format((".ptu",), (b"PQTTTR",)),
     "becker_hickl": Format((".sdt",)),
 }
@@ -32,7 +33,11 @@ def reader_for(path: Path) -> ModuleType:
     """The module that reads the file."""
     start = first_bytes(path, 16)
     names = [name for name, known in READERS.items() if start.startswith(known.signatures)]
-    names += [name for name, known in READERS.items() if path.suffix.lower() in known.suffixes]
+    is_gzipped = path.suffix.lower() == ".gz"
+    suffix = (path.with_suffix("") if is_gzipped else path).suffix.lower()
+    names += [name for name, known in READERS.items() if suffix in known.suffixes]
+    if is_gzipped and names and names[0] not in ("text", "json_tree"):
+        raise InputError("Only text and JSON are read while gzipped. Unpack it first.")
     if not names:
         suffixes = " ".join(suffix for known in READERS.values() for suffix in known.suffixes)
         raise InputError(f"The format is unknown. Save the photons as one of: {suffixes}")

@@ -16,6 +16,7 @@ from unmix_torch.errors import InputError
 from unmix_torch.io.files import first_bytes
 from unmix_torch.io.layouts.variables import Variables, from_variables
 from unmix_torch.io.limits import check_limit
+from unmix_torch.io.readers._mat_structure import check_variable
 from unmix_torch.io.readers.hdf5 import open_hdf5, stored_dataset
 from unmix_torch.io.recording import Array, Recording, Request
 from unmix_torch.io.stored import Stored
@@ -57,6 +58,7 @@ def _v5_listing(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
 def _v5_members(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Iterator[tuple[str, Stored]]:
     @cache
     def value() -> Any:
+        check_variable(path, name)
         return scipy.io.loadmat(str(path), appendmat=False, variable_names=[name], **SPARSE_ARRAYS)[name]
 
     if kind == "struct":
@@ -111,9 +113,7 @@ def _hdf5_sparse(group: h5py.Group) -> Stored:
         if "data" not in group:
             return scipy.sparse.csc_array(shape)
         check_limit("photons", group["data"].size)
-        matrix = scipy.sparse.csc_array((group["data"][()], group["ir"][()], group["jc"][()]), shape)
-        matrix.check_format()
-        return matrix
+        return scipy.sparse.csc_array((group["data"][()], group["ir"][()], group["jc"][()]), shape)
 
     return Stored(shape, np.dtype(float), fetch, sparse=True)
 
