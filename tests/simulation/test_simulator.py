@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from scipy import stats
 from scipy.constants import c
 
 import unmix_torch as ut
+from unmix_torch.io.options import INSTRUMENT_KEYS
 
 SHAPE = (40, 50)
 
@@ -24,6 +27,7 @@ def test_counts_are_poisson():
 
 
 @pytest.mark.parametrize(("depth", "offset"), [(3.0, 0.0), (3.0, 5e-9), (20.0, 0.0)])
+@pytest.mark.filterwarnings("ignore:The depths reach")
 def test_signal_is_the_delayed_pulse_and_background_is_uniform(depth, offset):
     capture = ut.simulate(wall(depth), signal=5, background=5, time_offset=offset)
     echo = stats.norm((2 * depth / c + offset) % 100e-9, 135e-12)
@@ -83,3 +87,26 @@ def test_darkness_gives_an_empty_capture():
 def test_a_bad_value_is_refused_by_name(name, value):
     with pytest.raises(ut.InputError, match=name):
         ut.simulate(wall(), **{name: value})
+
+
+def test_no_seed_gives_new_photons_that_torch_can_repeat():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        first, second = (ut.simulate(wall(), background=1, seed=None).counts for _ in range(2))
+        torch.manual_seed(0)
+        assert torch.equal(ut.simulate(wall(), background=1, seed=None).counts, first)
+    assert not torch.equal(first, second)
+
+
+def test_the_instrument_takes_what_load_takes_and_every_field():
+    keywords = inspect.signature(ut.simulate).parameters.keys()
+    assert {*INSTRUMENT_KEYS, *vars(ut.Instrument(1e-12))} <= keywords
+    typed = ut.simulate(wall(), bin_width="10ps", pulse_sigma="40ps", gate=["5ns", "25ns"], period=None, pulses=None)
+    fields = ut.simulate(wall(), bin_width=1e-11, pulse=ut.GaussianPulse(4e-11), gate=(5e-9, 25e-9))
+    assert torch.equal(typed.ticks, fields.ticks)
+    assert typed.instrument.period is typed.instrument.pulses is None
+
+
+def test_a_scene_on_a_device_gives_the_same_photons(device):
+    there = ut.simulate(wall().to(device), background=1, gain=torch.ones(SHAPE, device=device))
+    assert torch.equal(there.ticks, ut.simulate(wall(), background=1).ticks)

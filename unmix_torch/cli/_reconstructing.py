@@ -55,7 +55,7 @@ def run_and_save(job: Job, capture: Capture, method: nn.Module) -> tuple[Result,
     job.say(describe_result(result))
     metrics = {"valid_share": float(result.valid.float().mean()), "seconds": result.seconds}
     if capture.truth is not None:
-        metrics = score(result, capture) | {"depth_mae": float((result.depth - capture.truth.depth).abs().mean())}
+        metrics = score(result, capture, align=job.settings["align"])
     metrics |= held_out
     if errors := console.describe_errors(metrics):
         job.say(errors)

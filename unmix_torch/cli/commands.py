@@ -11,11 +11,9 @@ from unmix_torch.cli.job import Job, Metrics, is_first_process
 from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.devices import choose_device, describe_device
 from unmix_torch.io.atomic import check_writable
-from unmix_torch.report.folder import _check_movie_output, check_output
+from unmix_torch.report.folder import CONFIG_FILE, METRICS_FILE, check_output
 
 FORMAT_VERSION = 1
-METRICS_FILE = "metrics.json"
-CONFIG_FILE = ".hydra/config.yaml"
 
 
 def execute(job: Job) -> None:
@@ -35,8 +33,7 @@ def perform(job: Job) -> Metrics:
         check_writable(job.folder)
     if job.makes_images:  # not for training: choosing a device starts CUDA, after which Lightning cannot fork
         job.say(f"Device: {describe_device(choose_device(job.settings['device']))}")
-        check = _check_movie_output if job.is_movie else check_output
-        check(job.folder, keep=job.inputs, **job.options_of(check_output))
+        check_output(job.folder, keep=job.inputs, is_movie=job.is_movie, **job.options_of(check_output))
     metrics = COMMANDS[job.command].load("action")(job)
     # JSON has no infinity, which is the error in decibels of a perfect result.
     return {key: value if math.isfinite(value) else None for key, value in metrics.items()}

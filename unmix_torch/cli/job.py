@@ -36,7 +36,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HELD_OUT_SHARE = 0.5
-NOT_OF_THE_CAPTURE = ("method", "device", "formats", "field_of_view", "max_depth_std", "save", "held_out", "weights")
+NOT_OF_THE_CAPTURE = (
+    "method",
+    "device",
+    "formats",
+    "field_of_view",
+    "max_depth_std",
+    "save",
+    "held_out",
+    "weights",
+    "rays",
+    "align",
+)
 
 Metrics = dict[str, Any]
 
@@ -171,15 +182,6 @@ class Job:
     def options_of(self, function: Callable[..., Any], *omit: str) -> dict[str, Any]:
         """The settings that are keyword arguments of `function`."""
         return {key: self.settings[key] for key in keywords(function, omit) if key in self.settings}
-
-    def crop(self, shape: tuple[int, ...]) -> tuple[slice, slice]:
-        """The rows and columns of the key `crop`, in an image of `shape`."""
-        match self.settings["crop"]:
-            case [int(top), int(bottom), int(left), int(right)] if (
-                0 <= top < bottom <= shape[0] and 0 <= left < right <= shape[1]
-            ):
-                return slice(top, bottom), slice(left, right)
-        raise InputError(f"crop must be [top,bottom,left,right] within [0,{shape[0]},0,{shape[1]}].")
 
     def method(self, **changes: Any) -> nn.Module:
         """The configured method, with `changes` to its arguments."""

@@ -15,6 +15,7 @@ from torch import Tensor
 import unmix_torch
 from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.io.options import instrument_fields
+from unmix_torch.physics import Instrument
 from unmix_torch.report.folder import save_result
 
 METHODS = ("Unmixing", "Soft", "Learned", "Shin", "Pixelwise", "Oracle", "Reference")
@@ -68,13 +69,9 @@ def reader_keywords() -> Fields:
 
 def scene_keys(calibration: str = "true") -> Fields:
     """The arguments of `simulate` that are about the scene and the light, with this default of `calibration`."""
-    fields = keywords(unmix_torch.simulate, omit=keywords(instrument_fields).keys() - {"background"})
-    return fields | {
-        "crop": (Any, None),
-        "sbr": (float | None, None),
-        "stride": (int, 1),
-        "calibration": (str, calibration),
-    }
+    of_instrument = {*keywords(instrument_fields), *get_type_hints(Instrument), "seed"}
+    fields = keywords(unmix_torch.simulate, omit=of_instrument - {"background"})
+    return fields | {"background": (float, fields["background"][1]), "calibration": (str, calibration)}
 
 
 def method_keys() -> Fields:
@@ -85,6 +82,7 @@ def method_keys() -> Fields:
 def result_keys() -> Fields:
     """Where a method runs, and how its result is judged and written."""
     fields = keywords(unmix_torch.reconstruct, omit=["method", "evidence"]) | {"objective": (str | None, None)}
+    fields |= keywords(unmix_torch.score, omit=["truth"])
     return fields | keywords(save_result, omit=["keep", "truth", "capture", "command"])
 
 
