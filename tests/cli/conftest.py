@@ -114,6 +114,7 @@ def no_pictures(request, monkeypatch):
     if not request.node.get_closest_marker("draws"):
         blank = SimpleNamespace(savefig=lambda path, **_: Path(path).touch())
         monkeypatch.setattr("unmix_torch.report.sweep_plots.sweep", lambda *_: blank)
+        monkeypatch.setattr("unmix_torch.report.sweep_plots.depths_and_errors", lambda *_: blank)
         monkeypatch.setattr("unmix_torch.report.plots.overview", lambda *_, **__: blank)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from unmix_torch.cli.sweeps._launchers import thread_limits
+from unmix_torch.cli.sweeps._base import thread_limits
 
 pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
 pytest.importorskip("hydra_plugins.hydra_submitit_launcher")

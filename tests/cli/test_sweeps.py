@@ -91,7 +91,12 @@ def test_a_grid_of_weights_gathers_once_and_gives_the_numbers_of_separate_runs(u
     rows = table()
     assert len({row["held_out_score"] for row in rows}) == 8
     for row in rows[1::3]:
-        unmix("evaluate", *words, *(f"{key}={value}" for key, value in row.items() if "." in key), "output=alone")
+        unmix(
+            "evaluate",
+            *words,
+            *(f"{key}={value}" for key, value in row.items() if key.startswith("method.")),
+            "output=alone",
+        )
         alone = json.loads(Path("alone/metrics.json").read_text())
         for metric in ("depth_rmse", "depth_mae", "reflectivity_mse_db", "held_out_score"):
             assert float(row[metric]) == alone[metric]

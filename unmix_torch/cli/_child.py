@@ -3,20 +3,25 @@
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 _workers: list[Callable[[Any], None]] = []
 
 
-def follow(parent: int) -> None:
-    """Leave Ctrl-C to the process `parent`, and end when that ends, however it does."""
+def follow(pipe: Any) -> None:
+    """Leave Ctrl-C to the parent, and end when that ends, however it does.
+
+    Args:
+        pipe: the reading end of a pipe to which the parent never writes. Every system closes it with the parent,
+            whereas on Windows the parent's process number stays as it was.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        with suppress(EOFError, OSError):
+            pipe.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -1,6 +1,5 @@
 """`unmix demo`: an evaluation, a comparison, and what to type next."""
 
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -14,6 +13,7 @@ from unmix_torch.cli._reconstructing import evaluate, run_and_save
 from unmix_torch.cli._simulating import simulated
 from unmix_torch.cli._steps import calibrated_for
 from unmix_torch.cli.job import Job, Metrics
+from unmix_torch.io import shell
 from unmix_torch.methods import running
 from unmix_torch.methods.learned import Learned
 from unmix_torch.methods.pixelwise import Pixelwise
@@ -24,8 +24,8 @@ from unmix_torch.result import Result
 
 PICTURE = "demo.png"
 NEXT = (
-    "inspect FILE instrument.bin_width=8ps",
-    "reconstruct FILE instrument.bin_width=8ps method=learned 'formats=[html]' output=scan",
+    ["inspect", "FILE", "instrument.bin_width=8ps"],
+    ["reconstruct", "FILE", "instrument.bin_width=8ps", "method=learned", "formats=[html]", "output=scan"],
 )
 
 
@@ -76,5 +76,5 @@ def what_next(job: Job) -> str:
         lines.append(f"Open {(job.folder / 'viewer.html').absolute().as_uri()} and click a pixel.")
     lines += ["", "Next, with your own FILE and the length of its tick:"]
     # scripts/run starts the program from an environment that the user has not activated.
-    program = shlex.quote(sys.argv[0]) if Path(sys.argv[0]).stem == "unmix" and not shutil.which("unmix") else "unmix"
-    return "\n".join([*lines, *(f"  {program} {words}" for words in NEXT)])
+    program = shell.quote(sys.argv[0]) if Path(sys.argv[0]).stem == "unmix" and not shutil.which("unmix") else "unmix"
+    return "\n".join([*lines, *(f"  {program} {shell.join(words)}" for words in NEXT)])

@@ -12,9 +12,11 @@ from unmix_torch.cli._simulating import simulated
 from unmix_torch.cli._steps import capture_of, held_out_score, result_of
 from unmix_torch.cli.job import Job, Metrics
 from unmix_torch.cli.reading import read
+from unmix_torch.errors import InputError
 from unmix_torch.movie import reconstruct_movie
-from unmix_torch.report.folder import save_result
+from unmix_torch.report.folder import remove_result, save_result
 from unmix_torch.report.metrics import score
+from unmix_torch.report.previews import PREVIEW_FILE, Preview
 from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result
 from unmix_torch.result import Result
 
@@ -31,16 +33,46 @@ def reconstruct_keys() -> schemas.Fields:
 
 def reconstruct(job: Job) -> Metrics:
     method = job.method()
-    return make_movie(job, method) if job.is_movie else run_and_save(job, capture_of(job, read, method), method)[1]
+    if not job.is_movie:
+        return run_and_save(job, capture_of(job, read, method), method)[1]
+    metrics = make_movie(job, method)
+    if not job.settings["save"]:
+        remove_result(job.folder, job.inputs)
+    return metrics
 
 
-def evaluate_keys() -> schemas.Fields:
+def simulation_keys() -> schemas.Fields:
     return schemas.scene_keys(calibration="estimated") | schemas.method_keys() | schemas.result_keys() | SWEEP_KEYS
 
 
+def evaluate_keys() -> schemas.Fields:
+    return schemas.reader_keywords() | simulation_keys()
+
+
 def evaluate(job: Job) -> Metrics:
+    _refuse_unread_keys(job)
     method = job.method()
-    return run_and_save(job, capture_of(job, simulated, method), method)[1]
+    return run_and_save(job, capture_of(job, _read_with_truth if job.file else simulated, method), method)[1]
+
+
+def _refuse_unread_keys(job: Job) -> None:
+    """`evaluate` has the keys of a scene and those of a file, and reads one of the two kinds."""
+    of_scene, of_file = schemas.scene_keys().keys(), schemas.reader_keywords().keys()
+    typed = job.typed_values().keys()
+    if job.file and (unread := sorted(typed & (of_scene - of_file))):
+        raise InputError(f"{unread[0]} is a key of a simulated scene, and has no effect on a FILE. Leave one out.")
+    if not job.file and (unread := sorted(typed & (of_file - of_scene))):
+        raise InputError(f"{unread[0]} says how to read a FILE, and none is given.")
+
+
+def _read_with_truth(job: Job) -> Capture:
+    capture = read(job)
+    if capture.truth is None:
+        raise InputError(
+            f"{job.file} comes with no truth. Name the variable that holds its depths in metres, as in truth=depth or "
+            "truth=FILE:variable; or use `unmix reconstruct`."
+        )
+    return capture
 
 
 def run_and_save(job: Job, capture: Capture, method: nn.Module) -> tuple[Result, Metrics]:
@@ -63,4 +95,8 @@ def run_and_save(job: Job, capture: Capture, method: nn.Module) -> tuple[Result,
         options: dict[str, Any] = job.options_of(save_result) | {"capture": capture, "command": job.command_line()}
         save_result(result, job.folder, keep=job.inputs, truth=capture.truth, **options)
         job.say(f"Wrote {job.folder}: see overview.png" + " and viewer.html" * job.has_viewer)
+    else:
+        remove_result(job.folder, job.inputs)
+    if job.quiet and capture.truth is not None:
+        Preview.of(result, capture.truth, job.settings["align"]).save(job.path(PREVIEW_FILE))
     return result, metrics

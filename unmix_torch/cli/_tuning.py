@@ -1,6 +1,5 @@
 """`unmix tune`."""
 
-import shlex
 from dataclasses import replace
 from typing import Any, cast
 
@@ -13,8 +12,12 @@ from unmix_torch.cli._simulating import simulated
 from unmix_torch.cli._steps import calibrated_for
 from unmix_torch.cli.job import Job, Metrics
 from unmix_torch.cli.reading import read
+from unmix_torch.io import shell
 from unmix_torch.learning import tuning
+from unmix_torch.methods.weights import save_method
 from unmix_torch.report import plots
+
+TUNED_WEIGHTS = "tuned.safetensors"
 
 
 def tune_keys() -> schemas.Fields:
@@ -32,7 +35,10 @@ def tune(job: Job) -> Metrics:
     values = {name: float(f"{value:.4g}") for name, value in tuned.weights.items()}
     job.write("tuned.yaml", _tuned_config(job, values))
     job.draw("tuning.png", plots.tuning_progress(tuned.history))
-    _, metrics = run_and_save(replace(job, shared=None), captures[0], job.method(**values))
+    method = job.method(**values)
+    if job.settings["weights"] is not None:  # the given file would bring the old values back
+        save_method(method, job.path(TUNED_WEIGHTS))
+    _, metrics = run_and_save(replace(job, shared=None), captures[0], method)
     job.say("Tuned: " + " ".join(f"method.{name}={value:g}" for name, value in values.items()))
     job.say(f"Pass it back in with:\n  {_command_for_tuned(job)}")
     return metrics | {f"tuned_{name}": value for name, value in values.items()}
@@ -50,8 +56,9 @@ def _tuned_config(job: Job, values: dict[str, float]) -> str:
 def _command_for_tuned(job: Job) -> str:
     """The command that repeats the job's last reconstruction."""
     source = schemas.reader_keywords() if job.file else schemas.scene_keys().keys() - {"scene"}
-    kept = (*source, "instrument", "crop", "seed")
+    kept = (*source, "instrument", "crop", "seed", "align")
     given = {key: value for key, value in job.typed_values().items() if key.split(".")[0] in kept}
     words = ["unmix", "reconstruct", str(job.file)] if job.file else ["unmix", "evaluate", f"scene={job.scenes[0]}"]
     words += [f"{key}={value}" for key, value in given.items() if value is not None]
-    return shlex.join([*words, "--config-dir", str(job.folder), "--config-name", "tuned"])
+    words += [f"weights={job.folder / TUNED_WEIGHTS}"] if job.settings["weights"] is not None else []
+    return shell.join([*words, "--config-dir", str(job.folder), "--config-name", "tuned"])

@@ -16,7 +16,8 @@ from omegaconf import DictConfig
 
 from unmix_torch.cli import arguments, schemas, sweeps
 from unmix_torch.cli._hydra import Hydra, create_config_search_path, get_args_parser, run_composed
-from unmix_torch.cli.commands import execute
+from unmix_torch.cli.commands import execute, where_typed
+from unmix_torch.cli.console import interruptible
 from unmix_torch.cli.job import Job
 from unmix_torch.cli.refusals import as_refusals
 from unmix_torch.cli.usage import COMMANDS
@@ -43,7 +44,7 @@ def run(command: str, words: list[str]) -> int:
             raise InputError(f"The config folder {folder!r} does not exist; check --config-dir.")
         search_path.prepend("command-line", f"file://{Path(folder).resolve()}", SearchPathQuery(provider=before))
     try:
-        with as_refusals():
+        with as_refusals(), interruptible():
             return _launch(Hydra.create_main_hydra2(command, search_path), command, files, options, words)
     finally:
         GlobalHydra.instance().clear()
@@ -63,7 +64,9 @@ def _launch(hydra: Hydra, command: str, files: list[Path], options: Namespace, w
     elif options.info:
         hydra.show_info(options.info, name, overrides)
     elif options.multirun or has_many_jobs or (config := _of_one_run(hydra, name, overrides, swept)) is None:
-        return sweeps.run(hydra, command, files, hydra.compose_config(name, swept, RunMode.MULTIRUN))
+        return sweeps.run(hydra, command, files, sweeps.compose(hydra, name, swept))
+    elif not files and sweeps.names_many_scenes(config):
+        return sweeps.run(hydra, command, files, sweeps.compose(hydra, name, overrides))
     elif refusal := run_composed(hydra, name, config, partial(_run_alone, command, files, words)):
         raise refusal
     return 0
@@ -74,7 +77,7 @@ def _of_one_run(hydra: Hydra, name: str, overrides: list[str], swept: list[str])
     try:
         config = hydra.compose_config(name, overrides, RunMode.RUN, with_log_configuration=True)
     except HydraException:  # such as for key=a,b
-        if sweeps.is_asked_for(hydra.compose_config(name, swept, RunMode.MULTIRUN)):
+        if sweeps.is_asked_for(sweeps.compose(hydra, name, swept)):
             return None
         raise
     return None if sweeps.is_asked_for(config) else config
@@ -83,7 +86,7 @@ def _of_one_run(hydra: Hydra, name: str, overrides: list[str], swept: list[str])
 def _run_alone(command: str, files: list[Path], words: list[str], config: DictConfig) -> InputError | None:
     """Returns a refusal, since Hydra adds its own lines to one that is raised."""
     try:
-        with as_refusals():
+        with as_refusals(), where_typed():
             folder = HydraConfig.get().run.dir
             output = Path(config.output if folder == "." else folder)
             execute(Job(command, config, tuple(files), output, words=tuple(words)))

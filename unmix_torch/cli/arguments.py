@@ -1,5 +1,6 @@
 """Sorts a command line into FILE, Hydra's options and overrides, and keeps paths away from Hydra's grammar."""
 
+import glob
 import os
 import re
 from argparse import Namespace
@@ -29,15 +30,31 @@ def parse(command: str, words: list[str]) -> tuple[list[Path], Namespace]:
 
     parser = get_args_parser()
     parser.error = refuse  # type: ignore[method-assign]
-    options = parser.parse_intermixed_args(words)
+    options = parser.parse_intermixed_args([_unquoted(word) for word in words])
     plain: list[str] = options.overrides
-    files = [word for word in plain if not OVERRIDE.fullmatch(word) or (COMMANDS[command].file and _exists(word))]
+    files = [word for word in plain if not OVERRIDE.fullmatch(word) or (COMMANDS[command].file and exists(word))]
     if files and not COMMANDS[command].file:
         refuse(f"{files[0]!r} is not of the form key=value (quote a path with spaces)")
     if not files and COMMANDS[command].file == "FILE" and not (options.cfg or options.info or options.hydra_help):
         refuse(f"{command} needs a FILE" + (f", and there is no file {plain[0]!r}" if plain else ""))
     options.overrides = [word for word in plain if word not in files]
-    return [Path(_home(file)) for file in files], options
+    return [Path(match) for file in files for match in _expanded(_home(file))], options
+
+
+def _unquoted(word: str) -> str:
+    """cmd.exe keeps the single quotes that a command written for another shell has round a word."""
+    return word[1:-1] if re.fullmatch(r"'[^']+'", word) and not exists(word) else word
+
+
+def _expanded(name: str) -> list[str]:
+    """The files that a pattern such as *.ptu, or *.mat:variable, stands for. Windows' shells leave that to us."""
+    if exists(name) or not set(name) & set("*?"):
+        return [name]
+    for pattern, colon, variable in ((name, "", ""), name.rpartition(":")):
+        for spelling in (pattern.replace("[", "[[]"), pattern):  # a bracket is more often a part of the name
+            if matches := sorted(filter(os.path.isfile, glob.glob(spelling, recursive=True))):  # noqa: PTH207
+                return [match + colon + variable for match in matches]
+    raise InputError(f"No file matches {name}. Check the pattern and the folder.")
 
 
 def protect(override: str, sweeping: bool = False) -> str:
@@ -47,15 +64,15 @@ def protect(override: str, sweeping: bool = False) -> str:
     takes_values = key in path_keys()
     if not takes_values and key not in TEXT_KEYS:
         return MICROSECONDS.sub(r"\1us", override)
-    if not equals or (HYDRA_SYNTAX.fullmatch(value) and not _exists(value)):
+    if not equals or (HYDRA_SYNTAX.fullmatch(value) and not exists(value)):
         return override
     if not value:
         raise InputError(f"{key}= has no value; give one, or leave the key out.")
-    if takes_values and NUMBERS.fullmatch(value) and not _exists(value):
+    if takes_values and NUMBERS.fullmatch(value) and not exists(value):
         return override
     parts = _split_between_paths(value) if sweeping and key != "output" else [value]
     return f"{prefixed}=" + ",".join(
-        part if takes_values and PLAIN_VALUE.fullmatch(part) else _quote(_home(part)) for part in parts
+        part if takes_values and PLAIN_VALUE.fullmatch(part) else quoted(_home(part)) for part in parts
     )
 
 
@@ -63,7 +80,7 @@ def _split_between_paths(value: str) -> Iterator[str]:
     """Split at commas, except those before a space, within parentheses, or in the name of something that exists."""
     pieces = re.split(r",(?!\s|[^()]*\))", value)
     while pieces:
-        count = next((n for n in range(len(pieces), 1, -1) if _exists(",".join(pieces[:n]))), 1)
+        count = next((n for n in range(len(pieces), 1, -1) if exists(",".join(pieces[:n]))), 1)
         yield ",".join(pieces[:count])
         del pieces[:count]
 
@@ -77,7 +94,8 @@ def as_literal(value: Any) -> Any:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
-def _quote(text: str) -> str:
+def quoted(text: str) -> str:
+    """`text` as the value of an override, in which none of its signs is special."""
     return QuotedString(as_literal(text), Quote.single).with_quotes()
 
 
@@ -93,5 +111,6 @@ def files_named(name: str | Path) -> list[Path]:
     return [Path(stem) for stem in stems if os.access(stem, os.F_OK) and Path(stem).is_file()]
 
 
-def _exists(path: str) -> bool:
+def exists(path: str) -> bool:
+    """Whether it is a file, a folder, or FILE:variable."""
     return os.access(_home(path), os.F_OK) or bool(files_named(path))  # Path.exists raises for too long a name

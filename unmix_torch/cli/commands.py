@@ -2,7 +2,9 @@
 
 import json
 import math
+from contextlib import AbstractContextManager, chdir, nullcontext
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from unmix_torch.cli import console
@@ -10,7 +12,7 @@ from unmix_torch.cli.arguments import as_literal
 from unmix_torch.cli.job import Job, Metrics, is_first_process
 from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.devices import choose_device, describe_device
-from unmix_torch.io.atomic import check_writable
+from unmix_torch.io.atomic import locked_folder
 from unmix_torch.report.folder import CONFIG_FILE, METRICS_FILE, check_output
 
 FORMAT_VERSION = 1
@@ -18,10 +20,12 @@ FORMAT_VERSION = 1
 
 def execute(job: Job) -> None:
     """Run a job that is not part of a sweep, and record its config and its metrics."""
-    with console.plain_warnings():
-        metrics = perform(job)
-    if COMMANDS[job.command].writes and (job.command != "train" or is_first_process()):
-        record_config(job)
+    owns_folder = COMMANDS[job.command].writes and (job.command != "train" or is_first_process())
+    with locked_folder(job.folder) if owns_folder else nullcontext():
+        with console.plain_warnings():
+            metrics = perform(job)
+        if owns_folder:
+            record_config(job)
         if job.makes_images:
             job.write(METRICS_FILE, metrics_text(metrics))
 
@@ -29,14 +33,27 @@ def execute(job: Job) -> None:
 def perform(job: Job) -> Metrics:
     """Check what can be checked before the work, and run the command."""
     job.check_keys()
-    if COMMANDS[job.command].writes:
-        check_writable(job.folder)
     if job.makes_images:  # not for training: choosing a device starts CUDA, after which Lightning cannot fork
-        job.say(f"Device: {describe_device(choose_device(job.settings['device']))}")
+        device = choose_device(job.settings["device"])
         check_output(job.folder, keep=job.inputs, is_movie=job.is_movie, **job.options_of(check_output))
-    metrics = COMMANDS[job.command].load("action")(job)
+        job.say(f"Device: {describe_device(device)}")
+    action = COMMANDS[job.command].load("action")
+    if HydraConfig.get().job.chdir:
+        job = job.with_absolute_paths()
+        job.folder.mkdir(parents=True, exist_ok=True)
+    with chdir(job.folder) if HydraConfig.get().job.chdir else nullcontext():
+        metrics = action(job)
     # JSON has no infinity, which is the error in decibels of a perfect result.
     return {key: value if math.isfinite(value) else None for key, value in metrics.items()}
+
+
+def where_typed() -> AbstractContextManager[None]:
+    """Go back to the folder in which the command was typed, which Hydra has left if `hydra.job.chdir` is set.
+
+    `perform` heeds that key itself, once it has made the job's paths absolute.
+    """
+    hydra = HydraConfig.get()
+    return chdir(hydra.runtime.cwd) if hydra.job.chdir else nullcontext()
 
 
 def check(job: Job) -> Metrics:
@@ -51,4 +68,7 @@ def metrics_text(metrics: Metrics) -> str:
 
 
 def record_config(job: Job) -> None:
-    job.write(CONFIG_FILE, OmegaConf.to_yaml(as_literal(job.settings | {"output": str(job.folder)})))
+    """Beside a result that another command made, the config is named after the command, so that the result's stays."""
+    is_guest = not job.makes_images and not job.quiet and (job.folder / METRICS_FILE).exists()
+    name = f".hydra/{job.command}.yaml" if is_guest else CONFIG_FILE
+    job.write(name, OmegaConf.to_yaml(as_literal(job.settings | {"output": str(job.folder)})))

@@ -52,7 +52,7 @@ def counting(images: int | None, quiet: bool) -> Iterator[Callable[[], object]]:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Treat a request to terminate as Ctrl-C, so that a sweep stops its jobs and a movie keeps its images."""
+    """Treat a request to terminate as Ctrl-C, so that no temporary file stays, and a sweep stops its jobs."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

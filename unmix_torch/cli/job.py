@@ -4,10 +4,10 @@ import hashlib
 import inspect
 import json
 import os
-import shlex
 import sys
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -19,18 +19,22 @@ from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
-from unmix_torch import __version__
+from unmix_torch.cli._inputs import may_be_path, named_files, package_digest, stamp
 from unmix_torch.cli._shared import SharedWork
-from unmix_torch.cli.arguments import files_named
+from unmix_torch.cli.arguments import as_literal, exists, files_named
 from unmix_torch.cli.refusals import unknown_key
 from unmix_torch.cli.schemas import TIME_ARGUMENTS, keywords
 from unmix_torch.cli.usage import suggest
-from unmix_torch.errors import InputError, check_number
+from unmix_torch.errors import InputError, check_number, warn
+from unmix_torch.io import shell
 from unmix_torch.io.atomic import atomic_path, check_replaceable
 from unmix_torch.io.units import parse_time
 from unmix_torch.methods.base import Method
 from unmix_torch.methods.weights import load_method
+from unmix_torch.report.metrics import check_align
 from unmix_torch.report.ranking import OBJECTIVES
+from unmix_torch.simulation import find_scenes
+from unmix_torch.simulation.scene_files import files_of_scene, locate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +59,13 @@ Metrics = dict[str, Any]
 def is_first_process() -> bool:
     """Distributed training runs the whole command once for each device."""
     return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def config_folders() -> list[Path]:
+    """The folders of --config-dir and --config-path."""
+    return [
+        Path(source.path) for source in HydraConfig.get().runtime.config_sources if source.provider == "command-line"
+    ]
 
 
 @dataclass(frozen=True)
@@ -84,19 +95,21 @@ class Job:
 
     @cached_property
     def inputs(self) -> list[Path]:
-        """The files that the job reads."""
-        named = [*self.settings.get("instrument", {}).values(), self.settings.get("method", {}).get("weights")]
-        named += [self.settings.get(key) for key in ("weights", "guide", "rays", "truth")]
-        paths = [path for name in [*self.files, *named] if isinstance(name, str | Path) for path in files_named(name)]
-        for scene in self.scenes:
-            paths += sorted(Path(scene).glob("*"))
-        return [path for path in paths if path.is_file()]
+        """The files that the job reads, as far as its command line and its config name them."""
+        return self._inputs_of(self.settings)
 
-    @property
+    def _inputs_of(self, settings: dict[str, Any]) -> list[Path]:
+        paths = [path for name in self.files for path in files_named(name)] + named_files(settings)
+        for scene in self.scenes:
+            with suppress(InputError):  # a scene that is not there is refused when it is loaded
+                paths += files_of_scene(scene)
+        return paths
+
+    @cached_property
     def scenes(self) -> list[str]:
         """The scenes to simulate; none for a job with a file."""
         names = self.settings.get("scenes") or self.settings.get("scene")
-        return [] if self.file or not names else [str(name) for name in (names if isinstance(names, list) else [names])]
+        return [] if self.files or not names else find_scenes(names if isinstance(names, list) else str(names))
 
     @property
     def held_out(self) -> float:
@@ -134,10 +147,30 @@ class Job:
         return self._digest(method=method)
 
     def _digest(self, **changes: Any) -> str:
-        inputs = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in self.inputs]
-        settings = self.settings | {"output": None, "objective": None} | changes
-        identity = [__version__, self.command, [*map(os.path.realpath, self.files)], settings, inputs]
+        settings = self.settings | changes
+        inputs = [(str(path.resolve()), stamp(path)) for path in self._inputs_of(settings)]
+        settings |= {"output": None, "objective": None}
+        identity = [package_digest(), self.command, [*map(os.path.realpath, self.files)], settings, inputs]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
+
+    def with_absolute_paths(self) -> "Job":
+        """The same job, for a process that is about to change its working directory."""
+
+        def absolute(value: Any, key: str) -> Any:
+            if isinstance(value, dict):
+                return {name: absolute(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+            if isinstance(value, list):
+                return [absolute(item, key) for item in value]
+            if isinstance(value, str) and key in ("scene", "scenes"):
+                with suppress(InputError):
+                    found = [str(path.absolute()) if (path := locate(each)) else each for each in find_scenes(value)]
+                    return found[0] if len(found) == 1 else found
+            is_path = isinstance(value, str) and value and may_be_path(key) and exists(value)
+            return str(Path(value).expanduser().absolute()) if is_path else value
+
+        config = OmegaConf.create(as_literal(absolute(self.settings, "")))
+        files = tuple(file.absolute() for file in self.files)
+        return replace(self, config=config, files=files, folder=self.folder.absolute())
 
     def typed_values(self) -> dict[str, Any]:
         """The value of each key on the command line, `output` aside; lists and dictionaries as text."""
@@ -153,13 +186,12 @@ class Job:
     def command_line(self) -> str:
         """What was typed; for a job of a sweep, its own file and keys."""
         if not self.quiet:
-            return shlex.join(["unmix", self.command, *self.words])
+            return shell.join(["unmix", self.command, *self.words])
         hydra = HydraConfig.get()
         words = [*map(str, self.files), *hydra.overrides.task]
-        for source in hydra.runtime.config_sources:
-            words += ["--config-dir", source.path] if source.provider == "command-line" else []
+        words += [word for folder in config_folders() for word in ("--config-dir", str(folder))]
         words += ["--config-name", hydra.job.config_name] if hydra.job.config_name not in (None, self.command) else []
-        return shlex.join(["unmix", self.command, *words])
+        return shell.join(["unmix", self.command, *words])
 
     def check_keys(self) -> None:
         """Refuse a key that nothing would read: Hydra lets any through that is typed with a plus sign."""
@@ -174,6 +206,7 @@ class Job:
                 "A movie has no score to rank settings by. Find them on one of its images, with frames=[start,stop] "
                 "in place of frames_per_image."
             )
+        check_align(self.settings.get("align"))
         if self.held_out:
             check_number("held_out", self.held_out, 0, 1, exclusive=True)
         if (objective := self.settings.get("objective")) not in (None, *OBJECTIVES):
@@ -185,9 +218,8 @@ class Job:
 
     def method(self, **changes: Any) -> nn.Module:
         """The configured method, with `changes` to its arguments."""
-        for source in HydraConfig.get().runtime.config_sources:
-            if source.provider == "command-line" and source.path not in sys.path:
-                sys.path.append(source.path)  # a user's modules lie beside their configs
+        # A user's modules lie beside their configs.
+        sys.path += [str(folder) for folder in config_folders() if str(folder) not in sys.path]
         torch.manual_seed(self.settings["seed"])  # their constructors may draw weights
         arguments = dict(self.settings["method"])
         target = str(arguments.pop("_target_", None))
@@ -214,9 +246,21 @@ class Job:
             raise InputError(
                 f"method._target_={target} must make a torch.nn.Module that turns a capture into a result."
             )
-        if (weights := self.settings.get("weights")) is not None:
-            method.load(weights) if isinstance(method, Method) else load_method(method, weights)
+        if self.settings.get("weights") is not None:
+            self._load_weights(method, changes)
         return method
+
+    def _load_weights(self, method: nn.Module, changes: Collection[str]) -> None:
+        """The file replaces the tensors that the keys have set, but not the `changes`."""
+        before = {name: value.clone() for name, value in method.state_dict().items() if name in self.settings["method"]}
+        if isinstance(method, Method):
+            method.load(self.settings["weights"])
+        else:
+            load_method(method, self.settings["weights"])
+        method.load_state_dict({name: value for name, value in before.items() if name in changes}, strict=False)
+        after, typed = method.state_dict(), self.typed_values()
+        for name in (name for name in before if f"method.{name}" in typed and not after[name].equal(before[name])):
+            warn(f"method.{name} has no effect, since weights={self.settings['weights']} holds a value for it.")
 
     def path(self, name: str) -> Path:
         """Where to write the output `name`; refused if that is an input."""

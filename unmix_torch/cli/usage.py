@@ -14,6 +14,7 @@ METHOD_KEYS = {
     "device": "auto, cpu, cuda, cuda:N, mps, or any other device of torch's",
     "formats": "further outputs, of [html,tiff,mat,ply,las]; html is the viewer",
     "field_of_view": "degrees across the image's width, for the point cloud",
+    "rays": "for the point cloud: file of each pixel's direction, as vectors, or azimuth and elevation",
     "max_depth_std": "metres; the point cloud leaves out what is less certain",
 }
 FILE_KEYS = {
@@ -27,6 +28,8 @@ FILE_KEYS = {
     "dwell": "time spent on a pixel, for a stream of absolute time tags",
     "sync_channel": "the channel of a stream that carries the laser's pulses, or every n-th of them",
     "markers": "which marker is which, as {pixel:1,line_start:2,line_stop:3,frame:4}",
+    "guide": "a camera's image of the same field of view",
+    "upsample": "a whole factor by which the result is finer than the capture",
     "time_axis": "first or last: the time axis of a histogram cube",
     "pad": "the value in the unused slots of padded times",
 }
@@ -45,18 +48,25 @@ INSTRUMENT_KEYS = {
     "instrument.detector": "linear, first_photon or free_running",
     "instrument.dead_time": "how long a free_running detector is blind after a photon",
     "instrument.dark_rate": "file of the pixels' dark counts",
+    "instrument.beam": "how a pixel collects light from around it: a Gaussian's sigma in pixels, or a kernel's file",
+    "instrument.refractive_index": "of the medium, such as 1.33 for water",
 }
 SCENE_KEYS = {
-    "scene": "Motorcycle, a Middlebury folder, or a name under $UNMIX_DATA/scenes",
+    "scene": "Motorcycle, a scene's folder, .npz or name; a folder of scenes, or benchmark, makes a job of each",
     "signal": "mean signal photons a pixel",
     "background": "mean background photons a pixel",
-    "protocol": "paper or histogram",
+    "level": "signal:background as one value, such as 2:50",
+    "protocol": "paper, histogram, or the published benchmark's: lindell or lindell_small",
     "sbr": "signal-to-background ratio; it replaces background",
     "stride": "take every n-th row and column of the scene",
     "veil": "depth in metres of a sheet that adds a second return",
     "veil_share": "share of the signal that the sheet returns",
 }
 SCORING_KEYS = {"calibration": "estimated from the photons, or true: the method is told the pulse and background"}
+TRUTH_KEYS = {
+    "truth": "the variable of FILE that holds its true depths in metres, or FILE:variable",
+    "align": "median removes the median error before scoring",
+}
 SWEEP_KEYS = {
     "objective": "the column of sweep.csv that ranks a sweep, such as depth_rmse or held_out_score",
     "held_out": "share of the photons that scores a setting; 0 for no score",
@@ -72,7 +82,7 @@ SEED_KEYS = {"seed": "seed of all random choices"}
 OPTIONS = {
     "--cfg job": "show every key with its value, and stop",
     "-m": "sweep: one job for each combination of key=a,b,c",
-    "+experiment=NAME": "a kept sweep: betas, tau_fa, dsp_max, search, methods, sbr, or one in DIR/experiment",
+    "+experiment=NAME": "a kept sweep: benchmark, betas, tau_fa, dsp_max, search, methods, sbr, or your own",
     "hydra/launcher=NAME": "run a sweep's jobs in parallel: joblib or slurm",
     "--config-dir DIR": "also look for configs, and the modules that they name, in DIR",
     "--config-name NAME": "start from NAME.yaml, such as tuned",
@@ -130,7 +140,7 @@ COMMANDS = {
         "method=soft",
         METHOD_KEYS | SCENE_KEYS | SCORING_KEYS | CROP_KEYS,
         action="_demo:demo",
-        schema="_reconstructing:evaluate_keys",
+        schema="_reconstructing:simulation_keys",
     ),
     "reconstruct": Command(
         "turn a capture, or several, into depth and reflectivity",
@@ -164,9 +174,10 @@ COMMANDS = {
         schema="schemas:scene_keys",
     ),
     "evaluate": Command(
-        "simulate, reconstruct and score; with -m, a sweep",
-        "-m method.beta_alpha=1,2,4 method.beta_z=1,3,10",
-        METHOD_KEYS | SCENE_KEYS | SCORING_KEYS | CROP_KEYS | SWEEP_KEYS | INSTRUMENT_KEYS,
+        "score a method on a simulated scene, or on files that have a truth",
+        "-m method=unmixing,soft level=10:2,2:50 protocol=lindell_small",
+        METHOD_KEYS | SCENE_KEYS | SCORING_KEYS | TRUTH_KEYS | CROP_KEYS | SWEEP_KEYS | INSTRUMENT_KEYS | FILE_KEYS,
+        "[FILE ...]",
         action="_reconstructing:evaluate",
         schema="_reconstructing:evaluate_keys",
     ),

@@ -8,12 +8,12 @@ from typing import Any
 
 Row = Mapping[str, Any]
 
-HIGHER_IS_BETTER = ("held_out_score", "valid_share", "coverage")
-OBJECTIVES = ("depth_rmse", "depth_mae", "reflectivity_mse_db", "seconds", *HIGHER_IS_BETTER)
+HIGHER_IS_BETTER = ("held_out_score", "valid_share", "coverage", "delta_1.01", "delta_1.25")
+OBJECTIVES = ("depth_rmse", "depth_mae", "abs_rel", "reflectivity_mse_db", "seconds", *HIGHER_IS_BETTER)
 REPEATS = {"seed", "scene", "file"}
 # These keys change the test, not the method under test: settings are compared by their mean over them.
-CONDITIONS = REPEATS | {"signal", "background", "sbr", "protocol", "veil", "veil_share", "crop", "stride"}
-CONDITIONS |= {"variable", "channel", "frames", "held_out"}
+CONDITIONS = REPEATS | {"level", "signal", "background", "sbr", "protocol", "veil", "veil_share", "crop", "stride"}
+CONDITIONS |= {"variable", "channel", "frames", "held_out", "truth", "align"}
 # The held-out score is a gain over the background alone, so it cannot compare two backgrounds or two sets of photons.
 UNSEEN_BY_HELD_OUT = {f"instrument.{key}" for key in ("background", "background_shape", "tick_widths", "mask", "gate")}
 UNSEEN_BY_HELD_OUT |= {f"instrument.{key}" for key in ("detector", "dead_time", "dark_rate")}

@@ -1,16 +1,19 @@
-"""The picture of a sweep."""
+"""The pictures of a sweep."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import NullFormatter, NullLocator
 
+from unmix_torch.report.plots import colour_limits
+from unmix_torch.report.previews import Preview
 from unmix_torch.report.ranking import REPEATS, Cell, Ranking, Row, are_numbers, group, is_condition
 
 UNITS = {"depth_rmse": " (m)", "depth_mae": " (m)", "held_out_score": " (nats a pixel)"}
@@ -18,6 +21,8 @@ MOST_LABELS = 12  # values of a key that each get a tick, a line or a column
 LOG_RANGE = 20
 PANEL = (4.2, 3.0)  # inches
 MARK = "red"
+IMAGE_INCHES = 2.0
+ERROR_DECADES = 2.5  # the range of the colours of errors
 
 
 def sweep(rows: Sequence[Row], swept: Sequence[str], rankings: Sequence[Ranking]) -> Figure:
@@ -40,6 +45,37 @@ def sweep(rows: Sequence[Row], swept: Sequence[str], rankings: Sequence[Ranking]
             _profile(ax, cells, best, keys, place, values[place], ranking)
     if any(ranking.keys for ranking in rankings):
         figure.text(0.005, 0.005, "Red marks the best setting.", color=MARK, va="bottom")
+    return figure
+
+
+def depths_and_errors(cases: Mapping[str, Mapping[str, Preview | None]]) -> Figure:
+    """A row for each titled case: the true depth, each method's depth, and each method's absolute error.
+
+    The depths of a row share their colours, and so do all errors. A method without a preview stays blank.
+    """
+    found = {title: {name: each for name, each in jobs.items() if each} for title, jobs in cases.items()}
+    found = {title: previews for title, previews in found.items() if previews}
+    names = list(dict.fromkeys(name for jobs in cases.values() for name in jobs))
+    truths = {title: next(iter(previews.values())).truth for title, previews in found.items()}
+    aspect = np.clip(max(truth.shape[0] / truth.shape[1] for truth in truths.values()), 0.4, 1.5)
+    size = (1 + 2 * len(names)) * IMAGE_INCHES + 2, len(found) * (IMAGE_INCHES * aspect + 0.3) + 0.4
+    figure = Figure(figsize=size, dpi=110, layout="constrained")
+    grid = figure.subplots(len(found), 1 + 2 * len(names), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
+    largest = max(max(colour_limits(truth)[1] - colour_limits(truth)[0] for truth in truths.values()) / 2, 0.1)
+    errors = LogNorm(largest / 10**ERROR_DECADES, largest, clip=True)
+    for (title, previews), axes in zip(found.items(), grid, strict=True):
+        depths: dict[str, Any] = {"cmap": "turbo", "clim": colour_limits(truths[title]), "interpolation": "nearest"}
+        figure.colorbar(axes[0].imshow(truths[title], **depths), ax=axes[len(names)], label="depth (m)", shrink=0.9)
+        axes[0].set_title("truth", fontsize="medium")
+        axes[0].set_ylabel("\n".join(map(_text, title.splitlines())))
+        for name, left, right in zip(names, axes[1:], axes[1 + len(names) :], strict=False):
+            left.set_title(_text(name), fontsize="medium")
+            if preview := previews.get(name):
+                left.imshow(preview.truth + preview.error, **depths)
+                error = np.where(np.isnan(preview.truth), np.nan, abs(preview.error).clip(errors.vmin))
+                right.imshow(error, cmap="magma", norm=errors, interpolation="nearest")
+                right.set_title(f"{_text(name)}: RMSE {preview.rmse:.4f} m", fontsize="small")
+        figure.colorbar(ScalarMappable(errors, "magma"), ax=axes[-1], label="error (m)", shrink=0.9)
     return figure
 
 

@@ -1,16 +1,10 @@
-"""Launchers: each runs tasks somewhere, and tells when a task's process is through with it.
+"""Chooses the launcher that a config describes.
 
-Hydra's own launchers wait for all jobs at once, so one that dies or is cancelled hangs the sweep or ends it. These
-take the same configs.
+Hydra's own launchers wait for all jobs at once, so one job that dies or is cancelled hangs the sweep or ends it. For
+the usual plugins, we therefore read the config and run the jobs ourselves. A key of theirs is heeded, or refused.
 """
 
-import os
-import time
-from collections.abc import Generator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any, cast
 
 from hydra.core.config_store import ConfigStore
@@ -18,98 +12,46 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from omegaconf import DictConfig, OmegaConf
 
+from unmix_torch.cli.sweeps._base import Endings, Launcher
 from unmix_torch.cli.sweeps._plan import Task
+from unmix_torch.cli.sweeps._processes import Processes
 from unmix_torch.cli.sweeps._worker import Worker
-from unmix_torch.errors import check_number
+from unmix_torch.errors import InputError
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-MOST_LOCAL_JOBS = 4  # by default; each holds a capture in memory
-
-Endings = Generator[tuple[Task, str], None, None]  # each task, with what to blame if it left no outcome
+MINUTES_IN_A_WEEK = 7 * 24 * 60
 
 
-class Launcher:
-    """Runs the tasks in series, in this process."""
+def choose(config: DictConfig, worker: Worker) -> Launcher:
+    """The launcher that `hydra.launcher` describes."""
+    keys = config.hydra.launcher
+    match keys._target_.rpartition(".")[2]:
+        case "BasicLauncher":
+            return Launcher(worker)
+        case "JoblibLauncher":
+            _refuse_other_keys(keys, "joblib", ["n_jobs", "timeout"], also_true={"backend": "loky"})
+            return Processes(worker, keys.n_jobs, threads=None, gpus=None, seconds=keys.timeout)
+        case "LocalLauncher":
+            _refuse_other_keys(keys, "submitit_local", ["n_jobs", "cpus_per_task", "gpus_per_node", "timeout_min"], {})
+            return Processes(
+                worker, keys.n_jobs, threads=keys.cpus_per_task, gpus=keys.gpus_per_node, seconds=60 * keys.timeout_min
+            )
+        case "SlurmLauncher":
+            from unmix_torch.cli.sweeps._slurm import Slurm
 
-    def __init__(self, worker: Worker) -> None:
-        self.worker = worker
-
-    def run(self, tasks: list[Task]) -> Endings:
-        for task in tasks:
-            self.worker(task)
-            yield task, "The job ended early."
-
-    def close(self) -> None:
-        """Stop all that still runs."""
-
-
-class Processes(Launcher):
-    """Runs the tasks in `count` processes. Each has an executor of its own, so a death costs one task."""
-
-    def __init__(self, worker: Worker, count: int, threads: int, seconds: float | None) -> None:
-        super().__init__(worker)
-        self._threads, self._seconds = threads, seconds
-        self._slots = [_Slot() for _ in range(count)]
-
-    def run(self, tasks: list[Task]) -> Endings:
-        waiting = list(tasks)
-        running: dict[Future[None], tuple[_Slot, Task]] = {}
-        while waiting or running:
-            for slot in self._slots:
-                if waiting and all(slot is not busy for busy, _ in running.values()):
-                    task = self._next_for(slot, waiting)
-                    waiting.remove(task)
-                    running[slot.start(task, self.worker, self._threads)] = slot, task
-            wait(running, 0.5, FIRST_COMPLETED)
-            for future, (slot, task) in list(running.items()):
-                if future.done():
-                    fault = future.exception()
-                    died = isinstance(fault, BrokenExecutor)
-                    cause = "Its process was killed, perhaps for lack of memory." if died else f"It raised {fault!r}."
-                elif self._seconds and time.monotonic() - slot.started > self._seconds:
-                    cause = f"It was stopped at the launcher's time limit of {self._seconds:g} s."
-                else:
-                    continue
-                if not future.done() or future.exception():
-                    slot.stop()
-                del running[future]
-                yield task, cause
-
-    def close(self) -> None:
-        for slot in self._slots:
-            slot.stop()
-
-    def _next_for(self, slot: "_Slot", waiting: list[Task]) -> Task:
-        """A task that can use the slot's last evidence; else one whose evidence no slot has; else any."""
-        held = [other.shares for other in self._slots]
-        own, fresh = (t for t in waiting if t.shares == slot.shares), (t for t in waiting if t.shares not in held)
-        return next(chain(own, fresh, waiting))
+            return Slurm(worker, keys)
+    return Plugin(worker, config)
 
 
-class _Slot:
-    """One worker process, started when it is needed."""
-
-    executor: Any = None
-    shares: tuple[str, str] | None = None
-    started = 0.0
-
-    def start(self, task: Task, worker: Worker, threads: int) -> Future[None]:
-        from joblib.externals.loky import ProcessPoolExecutor
-
-        from unmix_torch.cli import _child
-
-        self.shares, self.started = task.shares, time.monotonic()
-        if self.executor is not None:
-            with suppress(BrokenExecutor):  # it died while it was idle
-                return self.executor.submit(_child.run, worker, task)
-        environment = thread_limits(threads)
-        self.executor = ProcessPoolExecutor(1, initializer=_child.follow, initargs=(os.getpid(),), env=environment)
-        return self.executor.submit(_child.run, worker, task)
-
-    def stop(self) -> None:
-        if self.executor is not None:
-            self.executor.shutdown(kill_workers=True)
-        self.executor = self.shares = None
+def _refuse_other_keys(keys: DictConfig, name: str, heeded: list[str], also_true: dict[str, Any]) -> None:
+    """Refuse a key that is not `heeded`, unless it has the plugin's default or another value that is true of us."""
+    default = ConfigStore.instance().load(f"hydra/launcher/{name}.yaml").node
+    defaults, given = (cast(dict[str, Any], OmegaConf.to_container(node)) for node in (default, keys))
+    for key, value in given.items():
+        if key not in heeded and value != defaults.get(key) and (key, value) not in also_true.items():
+            raise InputError(
+                f"hydra.launcher.{key} would have no effect: for {name}, unmix runs its own worker processes, which "
+                f"heed only {', '.join(heeded)}. Leave it out."
+            )
 
 
 class Plugin(Launcher):
@@ -118,6 +60,9 @@ class Plugin(Launcher):
     def __init__(self, worker: Worker, config: DictConfig) -> None:
         super().__init__(worker)
         self._config = config
+
+    def describe(self, tasks: list[Task]) -> str:
+        return ""
 
     def run(self, tasks: list[Task]) -> Endings:
         worker = self.worker
@@ -136,43 +81,6 @@ class Plugin(Launcher):
         yield from ((task, cause) for task in tasks)
 
 
-def choose(config: DictConfig, worker: Worker) -> Launcher:
-    """The launcher that `hydra.launcher` describes."""
-    keys = config.hydra.launcher
-    match keys._target_.rpartition(".")[2]:
-        case "BasicLauncher":
-            return Launcher(worker)
-        case "JoblibLauncher":
-            return _processes(worker, keys.n_jobs, None, keys.timeout)
-        case "LocalLauncher":
-            return _processes(worker, keys.n_jobs, keys.cpus_per_task, 60 * keys.timeout_min)
-        case "SlurmLauncher":
-            from unmix_torch.cli.sweeps._slurm import Slurm
-
-            return Slurm(worker, keys)
-    return Plugin(worker, config)
-
-
-def _processes(worker: Worker, count: int | None, threads: int | None, seconds: float | None) -> Processes:
-    from joblib import cpu_count
-
-    cores = cpu_count()
-    if threads is not None:
-        check_number("hydra.launcher.cpus_per_task", threads, 1)
-    if count is None:
-        count = min(max(cores // (threads or 1), 1), MOST_LOCAL_JOBS)
-    elif count < 0:  # as in joblib: all cores for -1, all but one for -2
-        count = max(cores + 1 + count, 1)
-    check_number("hydra.launcher.n_jobs", count, 1)
-    return Processes(worker, count, threads or max(cores // count, 1), seconds)
-
-
-def thread_limits(cores: int) -> dict[str, str]:
-    """The environment that keeps a process to its share of the cores, or to fewer if the user's own says so."""
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    return dict.fromkeys(THREAD_VARIABLES, str(min(int(asked) or cores, cores) if asked.isdecimal() else cores))
-
-
 def register() -> None:
     """Extend the configs of the submitit plugin, if it is installed."""
     Plugins.instance()  # stores the plugins' configs, which these then replace
@@ -183,7 +91,7 @@ def register() -> None:
 
     @dataclass
     class Local(LocalQueueConf):
-        timeout_min: int = 7 * 24 * 60
+        timeout_min: int = MINUTES_IN_A_WEEK
         n_jobs: int | None = None
 
     @dataclass

@@ -8,11 +8,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from unmix_torch.cli.commands import METRICS_FILE, metrics_text
+from unmix_torch.cli._inputs import Stamp, stamp
+from unmix_torch.cli.commands import metrics_text
 from unmix_torch.cli.job import Metrics
+from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import atomic_path
+from unmix_torch.report.folder import METRICS_FILE, remove_result
 
 JOBS_FILE = ".hydra/jobs.json"
+STAMPS_FILE = ".hydra/files_read.json"
 ERROR_FILE = "error.txt"
 WARNINGS_FILE = "warnings.txt"
 TABLE_FILE = "sweep.csv"
@@ -39,7 +43,7 @@ class Ledger:
         self._finished: dict[str, tuple[Metrics, tuple[str, ...]]] = {}
 
     def enter(self, jobs: Mapping[str, dict[str, Any]], *, keep_earlier: bool = False) -> None:
-        """Add jobs, as what was typed for each folder, and forget that they failed.
+        """Add jobs, as what was typed for each folder, and forget that they failed or are out of date.
 
         Args:
             keep_earlier: leave the last sweep's jobs in the table for now. A search comes to them one by one.
@@ -47,22 +51,32 @@ class Ledger:
         self._entered |= jobs
         for folder in jobs:
             (self.root / folder / ERROR_FILE).unlink(missing_ok=True)
+            self._forget_if_stale(folder)
         self._write(JOBS_FILE, json.dumps((self._jobs() if keep_earlier else {}) | self._entered))
         self.write_table()
 
     def forget_earlier(self) -> None:
         self.enter({})
 
-    def finish(self, folder: str, metrics: Metrics, warnings: Iterable[str]) -> None:
-        """Record a job as finished."""
+    def _forget_if_stale(self, folder: str) -> None:
+        """Forget a finished job if a file that the user's code read for it has changed since."""
+        if any(stamp(name) != before for name, before in self._read_json(f"{folder}/{STAMPS_FILE}").items()):
+            remove_result(self.root / folder)
+            self._finished.pop(folder, None)
+
+    def finish(self, folder: str, metrics: Metrics, warnings: Iterable[str], stamps: Mapping[str, Stamp]) -> None:
+        """Record a job as finished, with the `stamps` of the files that the user's code read for it."""
         lines = tuple(" ".join(message.split()) for message in warnings)
+        (self.root / folder / WARNINGS_FILE).unlink(missing_ok=True)
         if lines:
             self._write(f"{folder}/{WARNINGS_FILE}", "\n".join(lines) + "\n")
+        if stamps:
+            self._write(f"{folder}/{STAMPS_FILE}", json.dumps(stamps, indent=2))
         self._finished[folder] = metrics, lines
         # Both files are whole before either is renamed, so that no kill is likely to part the row from the folder.
         with atomic_path(self.root / folder / METRICS_FILE) as temporary:
             temporary.write_text(metrics_text(metrics), "utf-8")
-            written = self._write_rows()
+            written = self._try_to_write_table()
         self.write_table(written)
 
     def fail(self, folder: str, message: str, details: str = "") -> Outcome:
@@ -92,27 +106,21 @@ class Ledger:
     def write_table(self, written: list[Outcome] | None = None) -> None:
         """Write until the folders agree with what was written. Workers then need no lock, which a cluster may lack."""
         while repr(written) != repr(self.outcomes()):  # as text, since a typed NaN does not equal itself
-            written = self._write_rows()
+            written = self._try_to_write_table()
 
-    def _write_rows(self) -> list[Outcome]:
+    def _try_to_write_table(self) -> list[Outcome]:
+        """The folders are the record, so a table that is open in a spreadsheet stops no job."""
         outcomes = self.outcomes()
-        typed = dict.fromkeys(key for outcome in outcomes for key in outcome.typed)
-        measured = dict.fromkeys(key for outcome in outcomes for key in outcome.metrics)
-        with (
-            atomic_path(self.root / TABLE_FILE) as temporary,
-            temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
-        ):
-            table = csv.DictWriter(stream, [*(typed | measured), "status", "folder", "error", "warnings"])
-            table.writeheader()
-            for outcome in outcomes:
-                row = outcome.typed | outcome.metrics | {"status": "failed" if outcome.error else "done"}
-                row |= {"folder": outcome.folder, "error": outcome.error, "warnings": " ".join(outcome.warnings)}
-                table.writerow({key: _as_text(value) for key, value in row.items()})
+        with suppress(InputError), atomic_path(self.root / TABLE_FILE) as temporary:
+            write_rows(outcomes, temporary)
         return outcomes
 
     def _jobs(self) -> dict[str, dict[str, Any]]:
+        return self._read_json(JOBS_FILE)
+
+    def _read_json(self, name: str) -> dict[str, Any]:
         try:
-            return dict(json.loads(self._read(JOBS_FILE)))
+            return dict(json.loads(self._read(name)))
         except (ValueError, TypeError):
             return {}
 
@@ -125,6 +133,19 @@ class Ledger:
     def _write(self, name: str, text: str) -> None:
         with atomic_path(self.root / name) as temporary:
             temporary.write_text(text, "utf-8", "backslashreplace")
+
+
+def write_rows(outcomes: list[Outcome], path: Path) -> None:
+    """Write a CSV file with a row for each job."""
+    typed = dict.fromkeys(key for outcome in outcomes for key in outcome.typed)
+    measured = dict.fromkeys(key for outcome in outcomes for key in outcome.metrics)
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+        table = csv.DictWriter(stream, [*(typed | measured), "status", "folder", "error", "warnings"])
+        table.writeheader()
+        for outcome in outcomes:
+            row = outcome.typed | outcome.metrics | {"status": "failed" if outcome.error else "done"}
+            row |= {"folder": outcome.folder, "error": outcome.error, "warnings": " ".join(outcome.warnings)}
+            table.writerow({key: _as_text(value) for key, value in row.items()})
 
 
 def _as_text(value: Any) -> Any:

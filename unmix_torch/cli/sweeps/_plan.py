@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.hydra_config import HydraConfig
@@ -15,14 +15,25 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from unmix_torch.cli.arguments import quoted
 from unmix_torch.cli.job import Job
+from unmix_torch.cli.schemas import reader_keywords, scene_keys
 from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.errors import InputError
+from unmix_torch.simulation import find_scenes
 
 NAME_LENGTH = 100
+PLAIN_TEXT = ("scene", "level")  # text that chooses no config
 UNNAMED = {"experiment", "objective"}  # changing these alone must not repeat a job
 # Only the order of the jobs rests on this guess. What they may share, the method itself says.
 USUAL_FIT_PARAMETERS = ("beta_alpha", "beta_z", "reflectivity_penalty", "depth_penalty")
+
+
+class Shares(NamedTuple):
+    """Digests of a job's capture and of its evidence. Jobs with equal ones can share that work."""
+
+    capture: str
+    evidence: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +43,6 @@ class Task:
     Attributes:
         config: with its `hydra` node.
         typed: the value of each key that was typed, and the `file`.
-        shares: digests of its capture and of its evidence. Jobs with equal ones can share that work.
     """
 
     config: DictConfig
@@ -40,7 +50,12 @@ class Task:
     folder: str
     typed: dict[str, Any]
     inputs: list[Path]
-    shares: tuple[str, str]
+    shares: Shares
+
+    @property
+    def device(self) -> str | None:
+        """The key `device`, for a command that has it."""
+        return self.config.get("device")
 
 
 class Plan:
@@ -50,26 +65,70 @@ class Plan:
         self._command, self._files, self._config, self._root = command, files, config, root
         self._parse = cache(OverridesParser.create(config_loader=loader).parse_override)
         self._compose = cache(lambda words: loader.load_sweep_config(config, list(words)))
-        words = [f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items()]
-        words += cast(list[str], OmegaConf.to_container(config.hydra.overrides.task))
-        overrides = [self._parse(word) for word in words]
-        self.overrides = {override.get_key_element().lstrip("+~"): override for override in overrides}
-        self.objective: str | None = config.get("objective")
+        self._method_names = loader.get_group_options("method")
         self._count = 0
+        self.objective: str | None = config.get("objective")
+        self.overrides: dict[str, Override] = {}
+        unread = scene_keys().keys() - reader_keywords().keys() - {"seed"} if files else set()
+        for key, values in (config.hydra.sweeper.params or {}).items():
+            if key not in unread:
+                self._add(f"{key}={values}")
+        for word in cast(list[str], OmegaConf.to_container(config.hydra.overrides.task)):
+            self._add(word)
+        if not files and "scene" in config and not config.get("scenes"):
+            self._list_scenes()
 
     def tasks(self, chosen: Mapping[str, str] | None = None) -> list[Task]:
         """A task for each file and each combination of the swept values, except that some keys have a `chosen` one."""
-        axes = []
-        for key, override in self.overrides.items():
-            if override.is_sweep_override():
-                values = [chosen[key]] if chosen and key in chosen else values_of(override)
-                axes.append([f"{override.get_key_element()}={value}" for value in values])
-            else:
-                axes.append([str(override.input_line)])
+        axes = [
+            [f"{override.get_key_element()}={chosen[key]}"] if chosen and key in chosen else _words_of(override)
+            for key, override in self.overrides.items()
+        ]
+        combinations = [self._for_its_method(list(words)) for words in product(*axes)]
         is_pooled = COMMANDS[self._command].pools_files or not self._files
         groups = [tuple(self._files)] if is_pooled else [(file,) for file in self._files]
-        tasks = (self._task(files, list(words)) for files in groups for words in product(*axes))
+        tasks = (self._task(files, words) for files in groups for words in combinations)
         return list({task.folder: task for task in tasks}.values())
+
+    def _add(self, word: str) -> None:
+        """A key replaces the one before it, except that +method adds to a list of methods."""
+        override = self._parse(word)
+        if override.get_key_element() == "+method" and "method" in self.overrides:
+            listed = [
+                each.partition("=")[2] for some in (self.overrides["method"], override) for each in _words_of(some)
+            ]
+            override = self._parse("method=" + ",".join(dict.fromkeys(listed)))
+        self.overrides[override.get_key_element().lstrip("+~")] = override
+
+    def _list_scenes(self) -> None:
+        """Replace each folder of scenes by its scenes."""
+        if "scene" in self.overrides:
+            names = [self._config_of([word]).scene for word in _words_of(self.overrides["scene"])]
+        else:
+            names = [self._config.scene]
+        if (scenes := find_scenes(names)) != names:
+            self._add("scene=" + ",".join(map(quoted, scenes)))
+
+    def _for_its_method(self, words: list[str]) -> list[str]:
+        """Give a job those keys of the methods that are meant for its own.
+
+        method.KEY is for each method that has KEY, and method.NAME.KEY for the method NAME alone.
+        """
+        choices = _words_of(self.overrides["method"]) if "method" in self.overrides else []
+        choice = next((word for word in words if word in choices), None)
+        name = choice.partition("=")[2] if choice else self._config.hydra.runtime.choices.get("method")
+        kept, own = [], []
+        for word in words:
+            match = re.match(r"(?P<plus>\+*)method\.(?P<key>[^.=]+)(?P<rest>.*)", word, re.DOTALL)
+            if match and match["key"] in self._method_names and match["rest"].startswith("."):
+                own += [f"{match['plus']}method{match['rest']}"] if match["key"] == name else []
+            elif match and not match["plus"] and len(choices) > 1:
+                takers = [each for each in choices if match["key"] in self._compose((each,)).method]
+                kept += [word] if choice in takers or not takers else []  # Hydra refuses a key that none has
+            else:
+                kept.append(word)
+        replaced = {word.partition("=")[0] for word in own}
+        return [word for word in kept if word.partition("=")[0] not in replaced] + own
 
     def _task(self, files: tuple[Path, ...], words: list[str]) -> Task:
         config = self._config_of(words)
@@ -83,7 +142,7 @@ class Plan:
         )
         job.check_keys()
         typed = ({"file": " ".join(map(str, files))} if files else {}) | job.typed_values()
-        shares = job.capture_digest, job.evidence_digest(USUAL_FIT_PARAMETERS)
+        shares = Shares(job.capture_digest, job.evidence_digest(USUAL_FIT_PARAMETERS))
         return Task(config, files, f"{_label(typed)}-{job.digest}", typed, job.inputs, shares)
 
     def _config_of(self, words: list[str]) -> DictConfig:
@@ -101,7 +160,8 @@ class Plan:
     def _is_plain_and_swept(self, override: Override) -> bool:
         key = override.get_key_element()
         is_swept = key in self.overrides and self.overrides[key].is_sweep_override()
-        return is_swept and key not in self._config.hydra.runtime.choices and isinstance(override.value(), int | float)
+        is_plain = isinstance(override.value(), int | float) or key in PLAIN_TEXT
+        return is_swept and is_plain and key not in self._config.hydra.runtime.choices
 
 
 def _label(typed: dict[str, Any]) -> str:
@@ -110,6 +170,13 @@ def _label(typed: dict[str, Any]) -> str:
     label = ",".join(f"{key.rpartition('.')[2]}={Path(str(typed[key])).name}" for key in keys)
     label = re.sub(r"[\[\]]|(?<=,) ", "", label)
     return re.sub(r"[^\w.=,+-]+", "_", label, flags=re.ASCII)[:NAME_LENGTH] or "defaults"
+
+
+def _words_of(override: Override) -> list[str]:
+    """An override for each value of a key, swept or not."""
+    if not override.is_sweep_override():
+        return [str(override.input_line)]
+    return [f"{override.get_key_element()}={value}" for value in values_of(override)]
 
 
 def values_of(override: Override) -> list[str]:

@@ -17,7 +17,7 @@ from omegaconf import MISSING, DictConfig
 
 from unmix_torch.cli.sweeps._ledger import Outcome
 from unmix_torch.cli.sweeps._plan import Plan, Task, values_of
-from unmix_torch.cli.sweeps._verdict import choose_objective
+from unmix_torch.cli.sweeps._summary import choose_objective
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.report.ranking import CONDITIONS, HIGHER_IS_BETTER
 

@@ -10,16 +10,16 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import submitit
 from omegaconf import DictConfig, OmegaConf
 
-from unmix_torch.cli.sweeps._launchers import Endings, Launcher, thread_limits
+from unmix_torch.cli.sweeps._base import Endings, Launcher, thread_limits
 from unmix_torch.cli.sweeps._ledger import Ledger
 from unmix_torch.cli.sweeps._plan import Task
 from unmix_torch.cli.sweeps._worker import Worker
@@ -27,10 +27,16 @@ from unmix_torch.errors import InputError, check_number
 
 SBATCH_NAMES = {"name": "job_name", "timeout_min": "time", "tasks_per_node": "ntasks_per_node"}
 # Reasons for waiting that only another request, or an administrator, can end.
-NEVER = re.compile(r"Partition(Config|TimeLimit)|BadConstraints|Invalid(Account|QOS)|\w*NotAllowed|\w*Per(Job|Node)\w*")
+NEVER = re.compile(
+    r"Partition(Config|TimeLimit)|BadConstraints|Invalid(Account|QOS)|DependencyNeverSatisfied|QOSMin\w*"
+    r"|\w*NotAllowed|\w*Per(Job|Node)\w*"
+)
+# States and reasons of a job that waits until a person releases it.
+HELD = re.compile(r"SPECIAL_EXIT|\w*_HOLD|Job(Held|Hold)\w*|.*requeued[ _]held", re.IGNORECASE)
+TOO_MANY_JOBS = re.compile(r"MaxSubmit|GrpSubmit|Invalid job array specification")
 INTERRUPTED = {"PREEMPTED", "NODE_FAIL", "BOOT_FAIL"}
 GONE = "no longer in its queue"
-ENDED = INTERRUPTED | {"COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "OUT_OF_MEMORY", "DEADLINE", GONE}
+ENDED = INTERRUPTED | {"COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "OUT_OF_MEMORY", "DEADLINE", "REVOKED", GONE}
 CURES = {
     "TIMEOUT": " Raise hydra.launcher.timeout_min.",
     "OUT_OF_MEMORY": " Raise hydra.launcher.mem_gb.",
@@ -41,6 +47,34 @@ LARGEST_ARRAY = 1000  # within Slurm's default MaxArraySize
 LONGEST_PAUSE = 15.0  # seconds between two looks at the queue
 FILE_DELAY = 60.0  # seconds that a shared file system may take to show a node's files
 GRACE = 2  # seconds that a task outlives SIGTERM, since the signal to requeue itself may follow
+
+
+class _Executor(submitit.SlurmExecutor):
+    """Notes the cluster that took the last array. With --clusters, other commands do not find a job without it."""
+
+    last_cluster = ""
+
+    def _get_job_id_from_submission_command(self, string: bytes | str) -> str:  # type: ignore[override]
+        found = re.search(r"on cluster (\S+)", os.fsdecode(string))
+        self.last_cluster = found[1] if found else ""
+        return super()._get_job_id_from_submission_command(string)
+
+    @classmethod
+    def name(cls) -> str:
+        return "slurm"  # submitit derives it from the class's name, and tells it to the nodes
+
+
+class _ArrayTask(NamedTuple):
+    """Its `number`, such as 17_3, is unique only within its `cluster`. The default cluster has no name."""
+
+    cluster: str
+    number: str
+
+    def __str__(self) -> str:
+        return f"{self.number} on {self.cluster}" if self.cluster else self.number
+
+
+Queue = dict[_ArrayTask, tuple[str, str]]  # the state of each, and the reason for it
 
 
 @dataclass
@@ -71,10 +105,13 @@ class Slurm(Launcher):
         # Since Slurm 22.05, srun does not inherit the CPUs of its job.
         variables = thread_limits(cores) | ({"SRUN_CPUS_PER_TASK": str(cores)} if "cpus_per_task" in keys else {})
         keys["setup"] = [f"export {name}={value}" for name, value in variables.items()] + keys.get("setup", [])
-        self._executor = submitit.SlurmExecutor(_log_folder(keys.pop("submitit_folder")), keys.pop("max_num_timeout"))
+        self._executor = _Executor(_log_folder(keys.pop("submitit_folder")), keys.pop("max_num_timeout"))
         self._executor.update_parameters(**keys)
         self._ledger = Ledger(worker.root)
-        self._submitted: dict[str, _Submitted] = {}
+        self._submitted: dict[_ArrayTask, _Submitted] = {}
+
+    def describe(self, tasks: list[Task]) -> str:
+        return ""
 
     def run(self, tasks: list[Task]) -> Endings:
         bundles = [tasks[first : first + self._bundle] for first in range(0, len(tasks), self._bundle)]
@@ -91,11 +128,10 @@ class Slurm(Launcher):
                 print(shown := status, flush=True)
 
     def close(self) -> None:
-        if self._submitted:
-            with _uninterrupted():
-                if _slurm("scancel", "--quiet", *self._arrays()).returncode:
-                    print(f"warning: Slurm did not answer; run scancel {' '.join(self._arrays())}", file=sys.stderr)
-                self._submitted.clear()
+        with _uninterrupted():
+            for cluster, arrays in _arrays_by_cluster(self._submitted).items():
+                _cancel(cluster, arrays)
+            self._submitted.clear()
 
     def _submit(self, bundles: list[list[Task]], submissions: int = 1) -> None:
         # An interruption could leave a job in the queue with its number lost. submitit would echo what it raises.
@@ -104,11 +140,13 @@ class Slurm(Launcher):
                 jobs = self._executor.map_array(_OnNode(self.worker), bundles)
             except (submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as error:
                 reason = " ".join(str(error).replace("sbatch: error:", "").split())
-                raise InputError(f"Slurm refused the jobs: {reason}\n{self._request()}") from error
+                cure = self._fewer_tasks(len(bundles)) if TOO_MANY_JOBS.search(reason) else self._request()
+                raise InputError(f"Slurm refused the jobs: {reason}\n{cure}") from error
             for job, bundle in zip(jobs, bundles, strict=True):
-                self._submitted[job.job_id] = _Submitted(list(bundle), job.paths.folder, submissions)
+                name = _ArrayTask(self._executor.last_cluster, job.job_id)
+                self._submitted[name] = _Submitted(list(bundle), job.paths.folder, submissions)
 
-    def _endings(self, name: str, state: str, reason: str) -> Endings:
+    def _endings(self, name: _ArrayTask, state: str, reason: str) -> Endings:
         """The jobs of the array task `name` that have ended since the last look."""
         submitted = self._submitted[name]
         too_wide = reason == "PartitionNodeLimit" and self._executor.parameters["nodes"] > 1  # else nodes are down
@@ -117,7 +155,10 @@ class Slurm(Launcher):
         for task in [task for task in submitted.tasks if self._ledger.outcome(task.folder)]:
             submitted.tasks.remove(task)
             yield task, ""
-        if submitted.tasks and state not in ENDED:
+        if HELD.fullmatch(state) or (state == "PENDING" and HELD.fullmatch(reason)):
+            _cancel(name.cluster, [name.number])
+            state = f"held ({reason if state == 'PENDING' else state}), so it was cancelled"
+        elif submitted.tasks and state not in ENDED:
             return
         if submitted.tasks and state == "COMPLETED":
             submitted.missed_since = submitted.missed_since or time.monotonic()
@@ -131,16 +172,19 @@ class Slurm(Launcher):
             cause = f"Slurm job {name} is {state}.{CURES.get(state, '')} Any log is in {submitted.log}"
             yield from ((task, cause) for task in submitted.tasks)
 
-    def _queue(self) -> dict[str, tuple[str, str]] | None:
-        """The state of each array task and the reason for it; None if Slurm does not answer."""
-        options = ("--noheader", "--array", "--states=all", "--format=%i|%T|%r", f"--jobs={','.join(self._arrays())}")
-        answer = _slurm("squeue", *options)
-        if answer.returncode:
-            return {} if "Invalid job id" in answer.stderr else None
-        lines = (line.split("|", 2) for line in answer.stdout.splitlines() if line.count("|") > 1)
-        return {name: (state, reason) for name, state, reason in lines}
+    def _queue(self) -> Queue | None:
+        """None if Slurm does not answer."""
+        queue: Queue = {}
+        for cluster, arrays in _arrays_by_cluster(self._submitted).items():
+            options = ("--noheader", "--array", "--states=all", "--format=%i|%T|%r", f"--jobs={','.join(arrays)}")
+            answer = _slurm("squeue", cluster, *options)
+            if answer.returncode and "Invalid job id" not in answer.stderr:
+                return None
+            lines = (line.split("|", 2) for line in answer.stdout.splitlines() if line.count("|") > 1)
+            queue |= {_ArrayTask(cluster, number): (state, reason) for number, state, reason in lines}
+        return queue
 
-    def _status(self, queue: dict[str, tuple[str, str]] | None, total: int) -> str:
+    def _status(self, queue: Queue | None, total: int) -> str:
         if queue is None:
             return "Slurm does not answer; still trying."
         jobs = [queue.get(name, ("PENDING", "None")) for name, each in self._submitted.items() for _ in each.tasks]
@@ -158,8 +202,11 @@ class Slurm(Launcher):
             " minutes; see `sinfo -Nl`, and set hydra.launcher.cpus_per_task, .mem_gb, .timeout_min or .partition."
         )
 
-    def _arrays(self) -> list[str]:
-        return sorted({name.partition("_")[0] for name in self._submitted})
+    def _fewer_tasks(self, count: int) -> str:
+        return (
+            f"An array of {count} tasks is more than it allows you. Run several jobs in each task, as with "
+            f"hydra.launcher.jobs_per_task={10 * self._bundle}, and raise hydra.launcher.timeout_min to match."
+        )
 
 
 @dataclass
@@ -184,8 +231,20 @@ def _log_folder(pattern: str) -> Path:
     return folder
 
 
-def _slurm(*command: str) -> subprocess.CompletedProcess[str]:
+def _arrays_by_cluster(tasks: Iterable[_ArrayTask]) -> dict[str, list[str]]:
+    arrays = sorted({(task.cluster, task.number.partition("_")[0]) for task in tasks})
+    return {cluster: [number for other, number in arrays if other == cluster] for cluster, _ in arrays}
+
+
+def _cancel(cluster: str, numbers: list[str]) -> None:
+    answer = _slurm("scancel", cluster, "--quiet", *numbers)
+    if answer.returncode:
+        print(f"warning: Slurm did not answer; run {' '.join(answer.args)}", file=sys.stderr)
+
+
+def _slurm(program: str, cluster: str, *options: str) -> subprocess.CompletedProcess[str]:
     """Run a command of Slurm's, without the variables by which a user narrows what it sees."""
+    command = [program, *([f"--clusters={cluster}"] if cluster else []), *options]
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
     return subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
 
