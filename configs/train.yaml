@@ -1,3 +1,4 @@
 defaults:
   - unmix_base
+  - method: learned
   - _self_

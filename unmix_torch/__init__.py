@@ -12,6 +12,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "Capture": "capture",
     "GaussianPulse": "physics",
+    "HistogramNetwork": "methods.histogram_network",
     "InputError": "errors",
     "Instrument": "physics",
     "Learned": "methods.learned",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from unmix_torch.errors import InputError as InputError
     from unmix_torch.errors import UnmixWarning as UnmixWarning
     from unmix_torch.io import load as load
+    from unmix_torch.methods.histogram_network import HistogramNetwork as HistogramNetwork
     from unmix_torch.methods.learned import Learned as Learned
     from unmix_torch.methods.oracle import Oracle as Oracle
     from unmix_torch.methods.pixelwise import Pixelwise as Pixelwise

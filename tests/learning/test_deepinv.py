@@ -62,3 +62,27 @@ def test_gradients_reach_the_weights_of_its_network(noisy):
         before = mean()
         network.out_conv.bias += 1e-3
         assert float(slope) == pytest.approx(float(mean() - before) / 1e-3, rel=0.1)
+
+
+@pytest.mark.parametrize("lidar", [{}, {"detector": "first_photon", "pulses": 100}, {"gate": (8e-9, 20e-9)}], ids=str)
+def test_the_physics_gives_the_mean_of_the_simulator_and_its_solver_reaches_the_bound(scene, lidar):
+    from unmix_torch.learning.deepinv_physics import PhotonLikelihood, PhotonPhysics
+
+    keys = {"protocol": "histogram", "period": 256 * 80e-12, "signal": 50, "background": 20} | lidar
+    capture = ut.simulate(ut.Scene(scene.depth[10:26, 20:36], torch.ones(16, 16)), **keys)
+    physics, counts = PhotonPhysics(capture), capture.histogram()[None]
+    truth = physics.to_images(capture.truth.depth, capture.truth.signal)
+    expected = physics.A(truth).sum((2, 3))
+    assert ((counts.sum((2, 3)) - expected).square() / expected).mean() < 1.4  # a reduced chi-square
+    assert abs(physics(truth).sum() - expected.sum()) < 5 * expected.sum().sqrt()
+    solver = deepinv.optim.optim_builder(
+        "PGD",
+        data_fidelity=PhotonLikelihood(),
+        params_algo={"stepsize": 0.01},
+        max_iter=15,
+        custom_init=lambda y, physics: {"est": (physics.A_dagger(y),) * 2},
+    )
+    error = (solver(counts, physics) - truth)[0, 0]
+    bound = (capture.counts.sum() * 5 / 7 / 256) ** -0.5  # pulse widths, from the recorded signal photons of a pixel
+    assert error.square().mean().sqrt() < 1.3 * bound
+    torch.testing.assert_close(physics.to_result(truth).depth, capture.truth.depth)

@@ -32,6 +32,14 @@ def test_every_photon_goes_to_one_set(scene, share, seed):
     assert torch.allclose(fitting.truth.signal + held_out.truth.signal, capture.truth.signal)
 
 
+def test_a_billion_photons_are_split_bin_by_bin():
+    pixel, tick, counts = np.array([0, 0, 1]), np.array([3, 4, 3]), np.array([10**9, 1, 40])
+    capture = ut.Capture.from_pixels(pixel, tick, (1, 2), ut.Instrument(1e-9, gate=(0, 8e-9)), repeats=counts)
+    split = split_photons(capture, 0.3)
+    assert torch.equal(split.fitting.counts + split.held_out.counts, capture.counts)
+    assert abs(split.fitting.photons - 0.3e9) < 5 * (0.21e9) ** 0.5 and split.share == pytest.approx(0.3)
+
+
 @pytest.mark.parametrize("share", [0, 1, float("nan")])
 def test_a_share_that_empties_a_set_is_refused(scene, share):
     with pytest.raises(ut.InputError, match="share"):

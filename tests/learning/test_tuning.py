@@ -105,3 +105,14 @@ def test_what_cannot_be_tuned_is_refused(capture):
         tune([], ut.Soft())
     with pytest.raises(ut.InputError, match="no photon"):
         tune([capture.select(capture.ticks < 0)], ut.Soft())
+    with pytest.raises(ut.InputError, match="prior=true"):
+        tune([capture], ut.Unmixing(), prior=True)
+
+
+def test_holes_of_the_truth_are_left_out(capture):
+    known = torch.rand(capture.shape, generator=torch.Generator().manual_seed(0)) < 0.9
+    truths = [
+        replace(capture.truth, layer_depth=capture.truth.layer_depth + lie * ~known, known=known) for lie in (0, 5)
+    ]
+    honest, spoiled = (Objective(capture.changed(truth=truth), ut.Soft(), supervised=True)({}) for truth in truths)
+    assert honest == spoiled

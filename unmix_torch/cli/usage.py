@@ -89,14 +89,20 @@ OPTIONS = {
     "--hydra-help": "Hydra's other options",
 }
 TRAIN_KEYS = {
-    "scenes": "a folder of scenes, or procedural",
-    "tiles": "how many captures to simulate",
-    "epochs": "passes over them",
+    "method": "whose parameters to train; by default learned",
+    "method.network": "your own network for learned, as {_target_:module.Class}, with its folder in --config-dir",
+    "loss": "supervised, or held_out, which needs no truth and is the default with a FILE",
+    "scenes": "scenes to simulate, a folder of them, or procedural",
+    "levels": "light levels to simulate, such as 2:50 or [2:50,10:2]; by default a wide range",
+    "tiles": "how many small captures an epoch has",
+    "epochs": "how many epochs to train for",
+    "num_workers": "processes that prepare the tiles",
     "accelerator": "Lightning's accelerator",
     "devices": "how many devices",
     "strategy": "Lightning's strategy, such as ddp",
+    "trainer.max_time": "or any other argument of Lightning's Trainer; loggers and callbacks by _target_",
     "start": "weights to begin with: shipped, or a file",
-    "instrument.bin_width": "with a pulse, and a period or gate: train for this instrument alone",
+    "instrument.bin_width": "with a pulse, and a period or gate: simulate this instrument alone",
     "resume": "a checkpoint to go on from; true for the last one in output",
 }
 TUNE_KEYS = {

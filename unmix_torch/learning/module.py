@@ -1,77 +1,232 @@
-"""The Lightning module: the network with its loss and its optimizer."""
+"""The Lightning module that trains any method."""
 
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from lightning.pytorch.callbacks import Timer
+from torch import Tensor, nn
 
-from unmix_torch.learning.data import Batch
+from unmix_torch.capture import Capture
+from unmix_torch.errors import InputError, check_number
+from unmix_torch.learning.datasets import Example
+from unmix_torch.learning.held_out import Split, split_photons
+from unmix_torch.learning.losses import Errors, at_level, held_out_loss
 from unmix_torch.learning.optimizer import Muon
-from unmix_torch.methods.learned.features import has_log_odds
-from unmix_torch.methods.learned.network import CERTAIN_LOG_ODDS, SAME_SURFACE, Outputs, Refiner
+from unmix_torch.learning.pool import NetworkExamples
+from unmix_torch.methods.base import Method, prepare_capture
+from unmix_torch.methods.scheduling import scheduling_of, threads_for
+from unmix_torch.result import Result
 
-COVERAGE = 0.954  # of two standard deviations
-DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a crop's attention
-WARM_UP = 0.02  # the share of the steps
-
-
-def scores(outputs: Outputs, batch: Batch) -> dict[str, Tensor]:
-    """Errors relative to the first result's, so that easy and hard conditions count alike; means over the batch."""
-    lit = batch.signal > 0  # empty sky has no depth
-    miss = (outputs.shift - batch.shift).abs()
-    depth_ratio = _rms(miss * lit, DEPTH_FLOOR) / _rms(batch.shift * lit, DEPTH_FLOOR)
-    mean_ratio = ((miss * lit).mean((1, 2, 3)) + DEPTH_FLOOR) / (
-        (batch.shift.abs() * lit).mean((1, 2, 3)) + DEPTH_FLOOR
-    )
-    # A few wrong surfaces outweigh all else in those, so the pixels that were right are judged apart.
-    is_right = has_log_odds(batch.inputs, CERTAIN_LOG_ODDS)[:, :1] & (batch.shift.abs() < SAME_SURFACE)
-    fine_ratio = _rms(miss * is_right, DEPTH_FLOOR) / _rms(batch.shift * is_right, DEPTH_FLOOR)
-    first_error = _rms(batch.inputs.signals[:, :1] - batch.signal, SIGNAL_FLOOR)
-    signal_ratio = _rms(outputs.signal - batch.signal, SIGNAL_FLOOR) / first_error
-    # The pinball loss is least where twice the spread is the error's quantile, however heavy its tail.
-    excess = (miss.detach().clamp(min=1e-3) / (2 * outputs.spread)).log()
-    pinball = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
-    return {
-        "loss": (0.7 * depth_ratio + 0.3 * mean_ratio + fine_ratio + 0.2 * signal_ratio).mean() + 0.25 * pinball,
-        "depth_ratio": depth_ratio.mean(),
-        "reflectivity_db": 20 * signal_ratio.log10().mean(),
-        "coverage": (excess <= 0).float().mean(),
-    }
+Loss = Callable[[Result, Capture], Tensor]
+LEARNING_RATE = 2.5e-3
+WARM_UP, MOST_WARM_UP_STEPS = 0.02, 200  # the share of the run, and its limit
+FITTING_SHARE = 0.8
+BETAS = ("beta_alpha", "beta_z")
+POSITIVE = (*BETAS, "roughness", "jump")
 
 
-class RefinerModule(LightningModule):
-    """Trains a `Refiner` on batches from `PhotonData`. The learning rate warms up, then falls linearly to zero."""
+class Diverged(InputError):
+    """Training has made the method useless."""
 
-    def __init__(self, learning_rate: float) -> None:
+
+class TrainingModule(LightningModule):
+    """Trains a method on batches from `collate`. It logs `training_loss` and `validation_loss`.
+
+    It trains the parameters that require a gradient. If there is none, it frees the method's frozen parameters, or
+    without those, makes parameters of its `beta_alpha` and `beta_z`.
+
+    Args:
+        method: any module that turns a capture into a result. It is trained in place.
+        loss: `supervised`, `held_out`, or a function `loss(result, capture)` that gives a number. Its capture is the
+            tile with its truth. For a split tile, it is the held-out photons, to whose level the signal is scaled.
+        learning_rate: of the default optimizer, Muon. It warms up, and falls linearly to zero at the run's end.
+        optimizer: in place of that, a function from the parameters to what `configure_optimizers` may return.
+        autocast: run the network of cached `NetworkExamples` in bfloat16, where the hardware computes in it.
+
+    Attributes:
+        validation_losses: the loss of each tile of this process in the last validation.
+    """
+
+    def __init__(
+        self,
+        method: nn.Module,
+        loss: str | Loss = "supervised",
+        *,
+        learning_rate: float = LEARNING_RATE,
+        optimizer: Callable[[Iterable[nn.Parameter]], Any] | None = None,
+        autocast: bool = False,
+    ) -> None:
         super().__init__()
-        self.network = Refiner().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.learning_rate = learning_rate
+        if not callable(loss) and loss not in ("supervised", "held_out"):
+            raise InputError(
+                f"loss must be supervised, held_out or a function of a result and a capture, not {loss!r}."
+            )
+        check_number("learning_rate", learning_rate, exclusive=True)
+        if not any(parameter.requires_grad for parameter in method.parameters()):
+            method.requires_grad_(True)
+        if not list(method.parameters()):
+            free_betas(method)
+        if not list(method.parameters()):
+            raise InputError(
+                f"method {type(method).__name__.lower()} has no parameter to train; choose learned, soft or unmixing."
+            )
+        self.method: Any = method
+        self.loss, self.learning_rate, self.make_optimizer, self.autocast = loss, learning_rate, optimizer, autocast
+        self.validation_losses: list[Tensor] = []
+        self._has_had_gradient = False
 
-    def training_step(self, examples: Tensor) -> Tensor:
-        return self._judge(examples, "training")
+    def forward(self, batch: Sequence[Any]) -> list[Result]:
+        """The method's result for each tile of a batch."""
+        method, examples = self.method, [Example.of(item) for item in batch]
+        captures = [example.capture for example in examples]
+        if any(example.evidence is None for example in examples):
+            if type(method).forward is Method.forward:
+                return method(captures)
+            return [method(prepare_capture(method, capture)) for capture in captures]
+        captures = [prepare_capture(method, capture) for capture in captures]
+        evidence = [example.evidence for example in examples]
+        with threads_for(method):
+            if scheduling_of(method).batches:
+                return method.fit_batch(captures, evidence)
+            return [method.fit(*each) for each in zip(captures, evidence, strict=True)]
 
-    def validation_step(self, examples: Tensor) -> Tensor:
-        return self._judge(examples, "validation")
+    def training_step(self, batch: Any) -> Tensor | None:
+        loss = self._losses(batch, "training").mean()
+        if not loss.isfinite():
+            raise Diverged(
+                f"Training diverged: the loss of step {self.global_step} is not finite. Lower learning_rate."
+            )
+        self._has_had_gradient |= loss.requires_grad
+        return loss if loss.requires_grad else None  # a batch of empty tiles depends on no parameter
 
-    def _judge(self, examples: Tensor, stage: str) -> Tensor:
-        batch = Batch.unpack(examples)
-        values = scores(self.network(batch.inputs), batch)
-        named = {f"{stage}_{name}": value for name, value in values.items()}
-        self.log_dict(named, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(examples))
-        return values["loss"]
+    def validation_step(self, batch: Any) -> Tensor:
+        self.validation_losses.append(self._losses(batch, "validation").detach())
+        return self.validation_losses[-1].mean()
+
+    def _losses(self, batch: Any, stage: str) -> Tensor:
+        """(B,) the loss of each tile."""
+        errors: list[Errors] = []
+        if isinstance(batch, Tensor):
+            with self._fast_precision():
+                errors = [NetworkExamples.unpack(batch).errors_of(self.method)]
+        else:
+            examples = [self._example(item, stage) for item in batch]
+            # The solvers need all digits of float32, so mixed precision is only for methods that have none.
+            with self._full_precision() if hasattr(self.method, "depth_penalty") else nullcontext():
+                pairs = list(zip(self(examples), examples, strict=True))
+            if self.loss == "supervised":
+                errors = [Errors.of(result, example.capture) for result, example in pairs]
+        with self._full_precision():
+            losses = [each.loss() for each in errors] or [self._loss_of(*pair) for pair in pairs]
+        tile_losses, summaries = torch.cat([loss.flatten() for loss in losses]), [each.summary() for each in errors]
+        values = {"loss": tile_losses.detach()}
+        values |= {name: torch.stack([each[name] for each in summaries]) for name in next(iter(summaries), ())}
+        if self._trainer is not None:
+            named = {f"{stage}_{name}": value.mean() for name, value in values.items()}
+            self.log_dict(named, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(batch))
+        return tile_losses
+
+    def _example(self, item: Any, stage: str) -> Example:
+        example = Example.of(item)
+        if self.loss != "held_out" or example.held_out is not None:
+            return example
+        seed = int(torch.randint(1 << 31, ())) if stage == "training" else 0
+        return Example(*split_photons(prepare_capture(self.method, example.capture), FITTING_SHARE, seed))
+
+    def _loss_of(self, result: Result, example: Example) -> Tensor:
+        loss = self.loss if callable(self.loss) else held_out_loss
+        if example.held_out is None:
+            return loss(result, example.capture).mean()
+        share = Split(example.capture, example.held_out).share
+        return loss(at_level(result, (1 - share) / share), example.held_out).mean()
+
+    def _full_precision(self) -> AbstractContextManager[Any]:
+        return torch.autocast(self.device.type, enabled=False)
+
+    def _fast_precision(self) -> AbstractContextManager[Any]:
+        """Asked only during a step: to ask CUDA earlier would start it before Lightning forks."""
+        if self.device.type == "cuda":
+            is_native = self.autocast and torch.cuda.is_bf16_supported(including_emulation=False)
+        else:
+            has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+            is_native = self.autocast and self.device.type == "cpu" and has_instructions()
+        return torch.autocast(self.device.type, torch.bfloat16) if is_native else nullcontext()
 
     def configure_optimizers(self) -> Any:
-        return Muon(self.parameters(), self.learning_rate)
+        parameters = {name: each for name, each in self.named_parameters() if each.requires_grad}
+        if self.make_optimizer is not None:
+            return self.make_optimizer(parameters.values())
+        weights = [
+            getattr(part, name, None) for part in self.modules() if isinstance(part, Method) for name in POSITIVE
+        ]
+        groups: dict[bool, list[nn.Parameter]] = {}
+        for each in parameters.values():
+            is_weight = any(each is weight for weight in weights) and bool((each > 0).all())
+            groups.setdefault(is_weight, []).append(each)
+        return Muon([{"params": group, "relative": key} for key, group in groups.items()], self.learning_rate)
+
+    def on_fit_start(self) -> None:
+        if not any(part.training for part in self.method.modules() if list(part.parameters(recurse=False))):
+            self.method.train()  # all of it is in eval mode, as the shipped network is when it is loaded
+
+    def on_validation_epoch_start(self) -> None:
+        self.validation_losses = []
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        # By the epochs done and not the steps, so that a run may resume with another batch size, rate or devices.
-        done = (self.current_epoch + (batch_idx + 0.5) / self.trainer.num_training_batches) / (
-            self.trainer.max_epochs or 1
-        )
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.learning_rate * max(min(done / WARM_UP, 1 - done), 0)
+        if self.make_optimizer is None:
+            done = self._share_done(batch_idx)
+            warmth = max(done / WARM_UP, self.global_step / MOST_WARM_UP_STEPS)
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] = self.learning_rate * max(min(warmth, 1 - done), 0)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if not torch.stack([parameter.isfinite().all() for parameter in self.parameters()]).all():
+            raise Diverged(
+                f"Training diverged: after step {self.global_step}, a parameter is not finite. Lower learning_rate, or "
+                "look for an operation with no gradient at 0, such as a square root."
+            )
+
+    def on_train_epoch_end(self) -> None:
+        if not self._has_had_gradient and self.trainer.is_last_batch:
+            raise InputError(
+                "The loss depends on none of the method's parameters. If only `gather` reads them, give cache=false."
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A checkpoint names the tensors as the method does, so `method.load_state_dict` takes its `state_dict`."""
+        checkpoint["state_dict"] = {name.removeprefix("method."): each for name, each in self.state_dict().items()}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own = self.state_dict()
+        state = checkpoint["state_dict"]
+        checkpoint["state_dict"] = {
+            f"method.{name}" if f"method.{name}" in own else name: state[name] for name in state
+        }
+
+    def _share_done(self, batch_index: int) -> float:
+        """Of the run, by whichever of its limits is nearest.
+
+        Epochs are counted rather than steps, so that a run may resume with another batch size or other devices.
+        """
+        trainer = self.trainer
+        shares = [0.0]
+        if (trainer.max_epochs or 0) > 0:
+            epochs = self.current_epoch + (batch_index + 0.5) / trainer.num_training_batches
+            shares.append(epochs / (trainer.max_epochs or 1))
+        if trainer.max_steps > 0:
+            shares.append((self.global_step + 0.5) / trainer.max_steps)
+        for timer in trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(timer, Timer) and (remaining := timer.time_remaining()) is not None:
+                share = timer.time_elapsed() / (timer.time_elapsed() + remaining)
+                shares.append(trainer.strategy.broadcast(share))  # all processes must take the same step
+        return max(shares)
 
 
-def _rms(error: Tensor, floor: float) -> Tensor:
-    return (error.square().mean((1, 2, 3)) + floor**2).sqrt()
+def free_betas(method: nn.Module) -> None:
+    """Make parameters of the method's own regularisation weights, so that they are trained with the others."""
+    for name, weight in list(method.named_buffers(recurse=False)):
+        if name in BETAS and weight > 0:
+            setattr(method, name, nn.Parameter(weight.detach().clone()))

@@ -1,144 +1,194 @@
-"""Trains the network of `method=learned`."""
+"""`unmix train` as a function: from settings to datasets and a `Trainer`, and from the run to a file of weights."""
 
 import logging
 import os
-import pickle
 import signal
 import warnings
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
-from lightning import Trainer, seed_everything
+from lightning import Callback, Trainer, seed_everything
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from torch import nn
 
+from unmix_torch.capture import Capture
+from unmix_torch.devices import explaining_out_of_memory
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.io.atomic import check_writable
-from unmix_torch.learning.data import EXAMPLE_CHANNELS, PhotonData, Pool
-from unmix_torch.learning.module import RefinerModule
-from unmix_torch.methods.learned.network import (
-    FORMAT,
-    READABLE_VERSIONS,
-    SHIPPED_WEIGHTS,
-    from_version_1,
-    load_weights,
-    save_weights,
-)
+from unmix_torch.learning.callbacks import AverageWeights, FailIfWorse, KeepBest, fit_std_scale
+from unmix_torch.learning.checkpoints import TensorsOnly, check_resumable
+from unmix_torch.learning.data_modules import PooledData, Sizes, TileData, can_pool, recorded, simulated, sizes_for
+from unmix_torch.learning.module import Loss, TrainingModule
+from unmix_torch.methods.base import Method
+from unmix_torch.methods.learned import Learned
+from unmix_torch.methods.learned.network import SHIPPED_WEIGHTS, UNet
+from unmix_torch.methods.weights import load_method, save_method
 from unmix_torch.physics.instrument import Instrument
-from unmix_torch.simulation.scenes import scene_folders
 
-VALIDATE_ONE_IN = 7  # scenes
-MAX_POOL_BYTES = 32 << 30
+WEIGHTS_FILE = "weights.safetensors"
+# A method's own tensors stay in float32.
+PRECISIONS = {
+    "auto": "32-true",
+    "64-true": "32-true",
+    "64": "32-true",
+    "bf16-true": "bf16-mixed",
+    "16-true": "16-mixed",
+}
 
 
 def train(
     output: str | os.PathLike[str],
     *,
-    scenes: str | None = None,
-    tiles: int = 4000,
-    validation_tiles: int = 120,
-    tile_size: int = 64,
-    crop_size: int = 48,
+    method: nn.Module | None = None,
+    captures: Sequence[Capture] = (),
+    loss: str | Loss | None = None,
+    start: str | None = None,
+    scenes: Any = None,
+    levels: Any = None,
+    protocol: str | None = None,
+    instrument: Instrument | None = None,
+    hard_share: float = 0.0,
+    tiles: int | None = None,
+    validation_tiles: int | None = None,
+    tile_size: int | None = None,
+    crop_size: int | None = None,
+    cache: bool = True,
+    num_workers: int = 0,
     batch_size: int = 8,
-    epochs: int = 26,
-    learning_rate: float = 2.5e-3,
-    precision: str = "auto",
+    epochs: int | None = None,
+    learning_rate: float | None = None,
+    patience: int = 3,
+    average_epochs: int = 0,
+    fit_depth_std: bool = False,
     seed: int = 0,
+    precision: str = "auto",
     accelerator: str = "auto",
     devices: int | str | list[int] = 1,
     strategy: str = "auto",
+    trainer: dict[str, Any] | None = None,
     resume: bool | str | None = None,
-    start: str | None = None,
-    instrument: Instrument | None = None,
 ) -> Path:
-    """Simulate examples, train on them, and return the path of the weights.
+    """Train the parameters of a method in place, and return the path of its weights.
+
+    Sizes that are None take a value that suits the method; see `data_modules.sizes_for`.
 
     Args:
         output: the folder for `weights.safetensors`, `last.ckpt`, `logs/` and the simulated `pool/`.
-        scenes: a folder of Middlebury scenes, or `procedural`. By default `$UNMIX_DATA/scenes/training`, if it exists.
-        tiles, validation_tiles: how many captures of `tile_size` pixels square to simulate.
-        crop_size, batch_size: a step sees `batch_size` squares of `crop_size` pixels on each device.
-        precision, accelerator, devices, strategy: as in Lightning's `Trainer`. The `auto` precision is `bf16-mixed`
-            where the hardware computes in bfloat16, and else `32-true`.
+        method: by default `Learned`, with an untrained U-Net for simulated scenes and the shipped one for `captures`.
+        captures: real captures to adapt to, in place of simulated ones. A quarter of each is set aside to validate.
+        loss: as in `TrainingModule`; by default `held_out` for `captures`, and else `supervised`.
         start: weights to begin with: `shipped`, or a file.
-        instrument: simulate only this one, with its pulse and its period or gate, to adapt the model to it.
+        scenes, levels, protocol, instrument, hard_share: as in `SimulatedCaptures`. Some scenes are set aside.
+        tiles, validation_tiles: how many captures of `tile_size` pixels square an epoch has.
+        crop_size: the side of the squares that the network of `Learned` is shown of cached tiles.
+        cache: simulate the tiles and run the method's `gather` once. Otherwise each epoch has new tiles.
+        num_workers: processes that prepare tiles.
+        batch_size: the tiles of a step on each device.
+        patience: with `held_out`, how many epochs without a gain end the run.
+        average_epochs: end with the mean of the weights over so many last epochs.
+        fit_depth_std: afterwards, scale the `depth_std` of `Learned` to cover 95% of the validation errors.
+        precision, accelerator, devices, strategy: as in Lightning's `Trainer`. With the `auto` precision, the network
+            of `Learned` is trained on cached tiles in bfloat16 where the hardware has it, and all else in float32.
+        trainer: any arguments of the `Trainer`. Its callbacks and plugins are added to ours.
         resume: a checkpoint to go on from; true for `last.ckpt` in `output`.
+
+    Raises:
+        InputError: also if the run diverges. It then writes no weights.
     """
-    counts = {"tiles": tiles, "validation_tiles": validation_tiles, "batch_size": batch_size, "epochs": epochs}
-    for name, count in counts.items():
-        check_number(name, count, 1, whole=True)
-    check_number("tile_size", tile_size, 16, 1024, whole=True)
-    check_number("crop_size", crop_size, 8, tile_size, whole=True)
-    check_number("learning_rate", learning_rate, exclusive=True)
+    for name, count, least in ("batch_size", batch_size, 1), ("num_workers", num_workers, 0), ("patience", patience, 1):
+        check_number(name, count, least, whole=True)
+    check_number("average_epochs", average_epochs, whole=True)
     check_number("seed", seed, 0, 2**32 - 1, whole=True)
-    if 2 * EXAMPLE_CHANNELS * (tiles + validation_tiles) * tile_size**2 > MAX_POOL_BYTES:
-        raise InputError(f"The examples would take over {MAX_POOL_BYTES >> 30} GB; lower tiles or tile_size.")
+    seed_everything(seed, verbose=False)
+    method = _starting_method(method, start, is_adapting=bool(captures))
+    loss = loss or ("held_out" if captures else "supervised")
+    is_pooled = cache and not captures and loss == "supervised" and can_pool(method)
+    if fit_depth_std and not is_pooled:
+        raise InputError("fit_depth_std is for the network of method=learned, on simulated tiles with cache=true.")
+    given = Sizes(tiles, validation_tiles, tile_size, crop_size, epochs, learning_rate)
+    sizes = sizes_for(method, given, is_pooled=is_pooled, is_adapting=bool(captures))
+    options = {"accelerator": accelerator, "devices": devices, "strategy": strategy, "precision": precision}
+    options |= {"max_epochs": sizes.epochs, **(trainer or {})}
+    module = TrainingModule(method, loss, learning_rate=sizes.learning_rate, autocast=options["precision"] == "auto")
+
     folder = Path(output).expanduser()
     checkpoint = folder / "last.ckpt" if resume is True else Path(str(resume)).expanduser() if resume else None
     if checkpoint:
-        read_checkpoint(checkpoint)  # a bad one is refused before minutes of simulation
-    training, validation = split_scenes(scenes)
+        check_resumable(checkpoint, method)  # before minutes of simulation
+    data: TileData | PooledData
+    if captures:
+        if scenes is not None or levels is not None or protocol is not None:
+            raise InputError("Give either files to train on, or scenes, levels and protocol to simulate.")
+        data = TileData(*recorded(captures, method, sizes, loss != "supervised", seed), batch_size, num_workers)
+    else:
+        light = {"levels": levels, "protocol": protocol, "instrument": instrument, "hard_share": hard_share}
+        datasets = simulated(scenes, method, sizes, light, is_fixed=cache, seed=seed)
+        if is_pooled:
+            data = PooledData(*datasets, method, folder / "pool", sizes.crop_size, batch_size, num_workers)  # type: ignore[arg-type]
+        else:
+            data = TileData(*datasets, batch_size, num_workers, method if cache and loss != "held_out" else None)
     check_writable(folder)
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)  # banners and tips
-    try:
-        trainer = Trainer(
-            accelerator=accelerator,
-            devices=devices,
-            strategy=strategy,
-            precision=_fastest_precision(accelerator) if precision == "auto" else precision,  # type: ignore[arg-type]
-            max_epochs=epochs,
-            gradient_clip_val=1.0,
-            logger=CSVLogger(folder, "logs"),
-            callbacks=[ModelCheckpoint(folder, "last", enable_version_counter=False)],
-            plugins=[TensorsOnly(), *_cluster(devices)],
-            log_every_n_steps=1,
-            num_sanity_val_steps=0,
-            enable_model_summary=False,
-            enable_progress_bar=os.isatty(1),
-        )
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"Lightning refuses accelerator, devices, strategy or precision: {cause}") from error
-    seed_everything(seed, verbose=False)
-    module = RefinerModule(learning_rate)
-    if start is not None:
-        module.network.load_state_dict(load_weights(SHIPPED_WEIGHTS if start == "shipped" else start).state_dict())
-    lidar = instrument and _for_any_tile(instrument)
-    pools = (
-        Pool(training, tiles, tile_size, (seed, 0), lidar),
-        Pool(validation, validation_tiles, tile_size, (seed, 1), lidar),
-    )
-    data = PhotonData(folder / "pool", *pools, crop=crop_size, batch_size=batch_size)
-    weights = folder / "weights.safetensors"
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty|LeafSpec|`srun`)")
-            trainer.fit(module, data, ckpt_path=checkpoint)
-    except SystemExit:  # Lightning's answer to both signals, with the statuses 0 and 1
-        if trainer.is_global_zero and trainer.global_step:
-            save_weights(module.network, weights)
-        if trainer.received_sigterm:
-            raise SystemExit(128 + signal.SIGTERM) from None
-        signal.signal(signal.SIGINT, on_interrupt)  # Lightning leaves it ignored
-        raise KeyboardInterrupt from None
-    if trainer.is_global_zero:
-        save_weights(module.network, weights)
+
+    callbacks: list[Callback] = [AverageWeights(average_epochs)] if average_epochs else []
+    callbacks += [KeepBest(patience)] if loss == "held_out" else [FailIfWorse()] if loss == "supervised" else []
+    weights = folder / WEIGHTS_FILE
+    with _without_lightnings_hints(), explaining_out_of_memory():
+        runner = _make_trainer(folder, options, callbacks)
+        with _saving_if_stopped(runner, method, weights):
+            runner.fit(module, data, ckpt_path=checkpoint)
+    if runner.is_global_zero:
+        if fit_depth_std and isinstance(data, PooledData):
+            fit_std_scale(method, data.validation.read())
+        save_method(method, weights)
     return weights
 
 
-def _fastest_precision(accelerator: str) -> str:
-    if accelerator != "cpu" and torch.cuda.is_available():
-        is_native = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        on_mps = accelerator != "cpu" and torch.backends.mps.is_available()
-        is_native = not on_mps and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return "bf16-mixed" if is_native else "32-true"
+def _starting_method(method: nn.Module | None, start: str | None, is_adapting: bool) -> nn.Module:
+    if method is None:
+        method = Learned() if is_adapting else Learned(network=UNet())
+    if start is not None:
+        path = SHIPPED_WEIGHTS if start == "shipped" else start
+        if isinstance(method, Method):
+            method.load(path)
+        else:
+            load_method(method, path)
+    return method
+
+
+def _make_trainer(folder: Path, given: dict[str, Any], callbacks: list[Callback]) -> Trainer:
+    options = {
+        "gradient_clip_val": 1.0,
+        "logger": CSVLogger(folder, "logs"),
+        "default_root_dir": folder,
+        "log_every_n_steps": 1,
+        "enable_model_summary": False,
+        "enable_progress_bar": os.isatty(1),
+        **given,
+        "num_sanity_val_steps": -1 if callbacks else 0,  # they need the starting weights' loss on all validation tiles
+        "precision": PRECISIONS.get(str(given["precision"]), given["precision"]),
+    }
+    if options.get("enable_checkpointing", True):
+        callbacks = [*callbacks, ModelCheckpoint(folder, "last", enable_version_counter=False)]
+    own_plugins = _as_list(given.get("plugins"))
+    has_cluster = any(isinstance(plugin, ClusterEnvironment) for plugin in own_plugins)
+    options["callbacks"] = [*callbacks, *_as_list(given.get("callbacks"))]
+    options["plugins"] = [TensorsOnly(), *([] if has_cluster else _cluster(options["devices"])), *own_plugins]
+    try:
+        return Trainer(**options)
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"Lightning refuses accelerator, devices, strategy, precision or trainer: {cause}") from error
+
+
+def _as_list(value: Any) -> list[Any]:
+    if isinstance(value, dict):  # as Hydra's users list their callbacks, by name
+        return list(value.values())
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _cluster(devices: int | str | list[int]) -> list[LightningEnvironment]:
@@ -148,69 +198,33 @@ def _cluster(devices: int | str | list[int]) -> list[LightningEnvironment]:
     return [] if is_a_task_each or "SLURM_NTASKS" not in os.environ else [LightningEnvironment()]
 
 
-def _for_any_tile(instrument: Instrument) -> Instrument:
-    """The instrument with a gate, and without the maps that tie it to one image."""
-    if instrument.pulse is None or (instrument.gate is None and instrument.period is None):
-        raise InputError("To train for an instrument, give its pulse_sigma or pulse_shape, and its period or gate.")
-    means = instrument.summary()
-    plain: dict[str, Any] = dict.fromkeys(instrument.maps) | {key: means[key] for key in ("gain", "time_offset")}
-    return replace(
-        instrument, **plain | {"pulses": round(means["pulses"])}, gate=instrument.gate or (0.0, means["period"])
-    )
-
-
-def split_scenes(scenes: str | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The folders to train on and those to validate on. Both are empty for procedural scenes."""
-    if scenes == "procedural":
-        return (), ()
-    folders = scene_folders("training") if scenes is None else sorted(p for p in Path(scenes).glob("*") if p.is_dir())
-    if len(folders) == 1 or (scenes is not None and not folders):
-        raise InputError(f"scenes must be a folder of at least two scene folders, or procedural, not {scenes!r}.")
-    # Scenes such as Baby1 and Baby2 show the same objects, so they stay on one side.
-    families = [folder.name.rstrip("0123456789") for folder in folders]
-    if len(set(families)) < 2:
-        families = [folder.name for folder in folders]
-    apart = sorted(set(families))[-2::-VALIDATE_ONE_IN]
-    validation = tuple(str(folder) for folder, family in zip(folders, families, strict=True) if family in apart)
-    return tuple(str(folder) for folder in folders if str(folder) not in validation), validation
-
-
-def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a checkpoint's tensors and plain values. One that would run code is refused."""
-    cure = "give the last.ckpt that `unmix train` wrote"
+@contextmanager
+def _without_lightnings_hints() -> Iterator[None]:
+    """Its banners and hints are about choices that `train` makes on purpose."""
+    loggers = [logging.getLogger(f"lightning.{part}.utilities.rank_zero") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except OSError as error:
-        raise InputError(f"resume: cannot read {path} ({error.strerror}); {cure}.") from error
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, ValueError) as error:
-        raise InputError(f"resume: {path} is damaged, or holds more than tensors; {cure}.") from error
-    if (
-        not isinstance(checkpoint, dict)
-        or checkpoint.get("format") != FORMAT["format"]
-        or checkpoint.get("format_version") not in READABLE_VERSIONS
-    ):
-        raise InputError(f"resume: {path} is from another program or format version; {cure}.")
-    return _from_version_1(checkpoint) if checkpoint["format_version"] == "1" else checkpoint
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            hints = "does not have many workers|exists and is not empty|LeafSpec|`srun`|persistent_workers|in eval mode"
+            warnings.filterwarnings("ignore", f".*({hints})")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
-def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Grow the weights, and the optimizer's momenta with them."""
-    weights = checkpoint["state_dict"]
-    for index, (key, weight) in enumerate(weights.items()):
-        name = key.removeprefix("network.")
-        weights[key] = from_version_1(name, weight)
-        for optimizer in checkpoint["optimizer_states"]:
-            state = optimizer["state"][index]
-            momentum = from_version_1(name, state["momentum"].view(weight.shape), no_vote=0)
-            state["momentum"] = momentum.reshape(len(momentum), -1)
-    return checkpoint | FORMAT
-
-
-class TensorsOnly(TorchCheckpointIO):
-    """Checkpoints that carry the format's version, and load through `read_checkpoint`."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        super().save_checkpoint(checkpoint | FORMAT, path, storage_options)
-
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        return read_checkpoint(path)
+@contextmanager
+def _saving_if_stopped(trainer: Trainer, method: nn.Module, weights: Path) -> Iterator[None]:
+    """On SIGTERM or Ctrl-C, keep the weights so far, and end as other programs do."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit:  # Lightning's answer to both signals, with the statuses 0 and 1
+        if trainer.is_global_zero and trainer.global_step:
+            save_method(method, weights)
+        if trainer.received_sigterm:
+            raise SystemExit(128 + signal.SIGTERM) from None
+        signal.signal(signal.SIGINT, on_interrupt)  # Lightning leaves it ignored
+        raise KeyboardInterrupt from None

@@ -11,14 +11,16 @@ from torch import Tensor, nn
 from unmix_torch import stages
 from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
+from unmix_torch.devices import choose_device, explaining_out_of_memory
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.held_out import held_out_likelihood, split_photons
-from unmix_torch.methods.base import choose_device, prepare_capture
+from unmix_torch.learning.losses import true_images
+from unmix_torch.methods.base import Method, has_two_halves, prepare_capture
 from unmix_torch.methods.soft import Soft
 from unmix_torch.methods.unmixing import Unmixing
 
 FITTING_SHARE = 2 / 3
-SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4
+SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4  # of a large image, on which to tune without truth
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.
 WEIGHT_POWERS = {"beta_alpha": -0.5, "beta_z": 0.5}
 # Unmixing divides beta_alpha by the light level itself. This is what remains, on the training scenes.
@@ -44,8 +46,8 @@ class Objective:
     """
 
     def __init__(self, capture: Capture, method: nn.Module, *, supervised: bool = False, seed: int = 0) -> None:
-        self.method: Any = copy.deepcopy(method).to(capture.device)
-        self.truth = capture.truth if supervised else None
+        self.method: Any = copy.deepcopy(method).to(capture.device).eval()
+        self.truth = true_images(capture) if supervised else None
         self.share = 1.0 if supervised else FITTING_SHARE
         self.fitting = self.held_out = prepare_capture(self.method, capture)
         if not supervised:
@@ -55,7 +57,8 @@ class Objective:
     def gather(self, weights: dict[str, Tensor]) -> None:
         """Redo the method's discrete stage, which is a constant to the gradient. A prior's goes through it instead."""
         settled = self.evidence is not None and set(weights) <= set(getattr(self.method, "fit_parameters", ()))
-        if hasattr(self.method, "gather") and not settled and weights.keys().isdisjoint(PRIOR_RANGES):
+        can_gather = has_two_halves(self.method) if isinstance(self.method, Method) else hasattr(self.method, "gather")
+        if can_gather and not settled and weights.keys().isdisjoint(PRIOR_RANGES):
             with torch.no_grad():
                 self.evidence = self._with_weights(weights).gather(self.fitting)
 
@@ -64,8 +67,9 @@ class Objective:
         result = method(self.fitting) if self.evidence is None else method.fit(self.fitting, self.evidence)
         if self.truth is None:
             return -held_out_likelihood(result, self.held_out, self.share)
-        errors = result.depth - self.truth.depth, result.signal - self.truth.signal
-        return torch.stack([error.square().mean().log() / 2 for error in errors]).sum()
+        pairs = zip((result.depth, result.signal), self.truth, strict=True)
+        errors = [(found - true)[true.isfinite()] for found, true in pairs]
+        return torch.stack([error.square().mean().log() / 2 for error in errors if len(error)]).sum()
 
     def _with_weights(self, weights: dict[str, Tensor]) -> Any:
         for name, weight in weights.items():
@@ -91,13 +95,18 @@ def tune(
     Each step moves a weight's logarithm against its gradient, by a stride that halves when the gradient turns.
 
     Args:
-        supervised: minimise the error against each capture's truth, not the signed_poisson_llr of held-out photons.
+        supervised: minimise the error against each capture's truth, and not minus the likelihood of held-out photons.
         prior: also tune the `roughness` and `jump` of `Soft`.
         steps: the most gradients to take.
     """
     check_number("steps", steps, 1, whole=True)
     check_number("seed", seed, whole=True)
-    start = _starting_weights(method, [*WEIGHT_POWERS, *(PRIOR_RANGES if prior and isinstance(method, Soft) else ())])
+    if prior and not isinstance(method, Soft):
+        raise InputError(
+            f"prior=true tunes the roughness and jump of soft, which method {type(method).__name__.lower()} does not "
+            "have. Give method=soft, or leave prior out."
+        )
+    start = _starting_weights(method, [*WEIGHT_POWERS, *(PRIOR_RANGES if prior else ())])
     if not captures:
         raise InputError("There is no capture to tune on; give at least one.")
     if not all(capture.photons for capture in captures):
@@ -108,16 +117,22 @@ def tune(
     parts = [calibrate(capture, surfaces=getattr(method, "surfaces", 1)) for capture in captures]
     if not supervised:
         parts = [band for capture in parts for band in _sample_rows(capture)]
-    objectives = [Objective(part.to(target), method, supervised=supervised, seed=seed) for part in parts]
+    with explaining_out_of_memory(target):
+        objectives = [Objective(part.to(target), method, supervised=supervised, seed=seed) for part in parts]
+        return _descend(objectives, start, steps)
+
+
+def _descend(objectives: list[Objective], start: dict[str, float], steps: int) -> Tuning:
+    """Rprop in the logarithms of the weights, with strides that only shrink."""
     position = torch.tensor(list(start.values())).log()
     lowest, highest = torch.tensor([PRIOR_RANGES.get(name, (0, math.inf)) for name in start]).log().T
-    gathered_at = math.inf
+    guiding, gathered_at = list(start).index("beta_alpha") if "beta_alpha" in start else 0, math.inf
     stride, heading = torch.full_like(position, FIRST_STRIDE), torch.zeros_like(position)
     history = []
     for step in range(steps):
         stages.begin("tuning", step / steps)
-        stale = abs(float(position[0]) - gathered_at) > MAX_DRIFT
-        gathered_at = float(position[0]) if stale else gathered_at
+        stale = abs(float(position[guiding]) - gathered_at) > MAX_DRIFT
+        gathered_at = float(position[guiding]) if stale else gathered_at
         loss, slope = _loss_and_slope(objectives, list(start), position, stale)
         history.append({"loss": loss, **dict(zip(start, position.exp().tolist(), strict=True))})
         downhill = torch.where(slope < 0, 1.0, -1.0)  # no slope means a flat image, so too much weight

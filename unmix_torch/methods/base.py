@@ -13,7 +13,7 @@ from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.io.atomic import PathName
-from unmix_torch.methods.scheduling import in_batches, scheduling_of, threads_for
+from unmix_torch.methods.scheduling import in_batches, result_of_frame, scheduling_of, threads_for
 from unmix_torch.methods.weights import load_method, save_method
 from unmix_torch.result import Result
 
@@ -32,11 +32,14 @@ class Method(nn.Module):
         fit_parameters: the arguments that `gather` does not read. Sweeps and tuning over them gather once.
         surfaces: the most returns that it finds in a pixel. Calibration allows for as many.
         sees_labels: whether it is an oracle. No other method is given `is_signal`, and none is given the truth.
+        inverts_footprint: whether it uses a capture's `guide`, `upsample` and `instrument.beam`, usually by ending
+            `fit` with `invert_footprint`. Other methods refuse such a capture.
     """
 
     fit_parameters: tuple[str, ...] = ()
     surfaces: int = 1
     sees_labels = False
+    inverts_footprint = False
     _version = 2  # of the state dict. In version 1, the regularisation weights were not in it.
 
     def gather(self, capture: Capture) -> Any:
@@ -53,6 +56,14 @@ class Method(nn.Module):
         """Reconstruct a calibrated capture."""
         return self.fit(capture, self.gather(capture))
 
+    def fit_batch(self, captures: Sequence[Capture], evidence: Sequence[Any]) -> list[Result]:
+        """`fit` of each capture. Training calls this if the method's `scheduling` allows batches."""
+        return [self.fit(*each) for each in zip(captures, evidence, strict=True)]
+
+    def estimate_batch(self, captures: Sequence[Capture]) -> list[Result]:
+        """`estimate` of each calibrated capture. `forward` calls this if the method's `scheduling` allows batches."""
+        return in_batches(self.estimate, captures, result_of_frame)
+
     @overload
     def forward(self, capture: Capture) -> Result: ...
     @overload
@@ -67,7 +78,7 @@ class Method(nn.Module):
                 return self.estimate(prepare_capture(self, capture))  # type: ignore[arg-type]
             captures = [prepare_capture(self, each) for each in capture]
             if scheduling_of(self).batches:
-                return in_batches(self.estimate, captures)
+                return self.estimate_batch(captures)
             return [self.estimate(each) for each in captures]
 
     def save(self, path: PathName) -> None:
@@ -122,6 +133,12 @@ def prepare_capture(method: nn.Module, capture: Capture) -> Capture:
     """The capture, calibrated, and without what a user would lack."""
     if not isinstance(capture, Capture):
         raise InputError(f"A method takes a Capture, from load or simulate, not a {type(capture).__name__}.")
+    keys = capture.footprint_keys
+    if keys and not any(getattr(part, "inverts_footprint", False) for part in method.modules()):
+        raise InputError(
+            f"method={type(method).__name__.lower()} cannot use {' or '.join(keys)}. Give method=learned or "
+            f"method=soft, or leave {'it' if len(keys) == 1 else 'them'} out."
+        )
     capture = calibrate(capture, surfaces=getattr(method, "surfaces", 1))
     labels = capture.is_signal if any(getattr(part, "sees_labels", False) for part in method.modules()) else None
     is_plain = capture.truth is None and labels is capture.is_signal
@@ -179,18 +196,6 @@ def moved(value: Value, device: torch.device | str) -> Value:
     return value
 
 
-def choose_device(name: str | torch.device = "auto") -> torch.device:
-    """The device for `auto`, `cpu`, `cuda`, `cuda:N` or `mps`; an error if it is not there."""
-    present = ["cpu"]
-    if torch.backends.mps.is_available():
-        present.insert(0, "mps")
-    if torch.cuda.is_available():
-        present = ["cuda", *(f"cuda:{index}" for index in range(torch.cuda.device_count())), *present]
-    if name != "auto" and str(name) not in present:
-        raise InputError(f"device {str(name)!r} is not there; choose auto, {', '.join(present)}.")
-    return torch.device(present[0] if name == "auto" else name)
-
-
 def describe(part: nn.Module) -> dict[str, Any]:
     """A method's or a part's name and parameters, as plain values."""
     return {"name": type(part).__name__.lower(), **_arguments(part)}
@@ -208,11 +213,3 @@ def _arguments(part: nn.Module) -> dict[str, Any]:
         elif value is None or isinstance(value, int | float | str):
             settings[name] = value
     return settings
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("reconstruct", "gather"):
-        from unmix_torch.methods import running
-
-        return getattr(running, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

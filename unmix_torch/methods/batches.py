@@ -10,10 +10,11 @@ from torch import nn
 
 from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.capture import Capture
+from unmix_torch.devices import choose_device
 from unmix_torch.errors import warn
-from unmix_torch.methods.base import NO_SIGNAL, choose_device, prepare_capture
+from unmix_torch.methods.base import NO_SIGNAL, prepare_capture
 from unmix_torch.methods.running import evaluating, reconstruct
-from unmix_torch.methods.scheduling import in_batches, scheduling_of
+from unmix_torch.methods.scheduling import in_batches, result_of_frame, scheduling_of
 from unmix_torch.result import Result
 
 BATCH_PIXELS = 1 << 17  # enough to hide the cost of starting each operation
@@ -34,7 +35,7 @@ def reconstruct_batch(
         prepared = [prepare_capture(method, capture) for capture in captures]
         pixels = BATCH_PIXELS // (2 if target.type == "cpu" else 1)  # a CPU works on two batches at a time
         parts = even_slices(len(prepared), max(pixels // math.prod(prepared[0].shape), 1))
-        batches = map_batches(lambda part: in_batches(run, prepared[part]), parts, target)
+        batches = map_batches(lambda part: in_batches(run, prepared[part], result_of_frame), parts, target)
     return [_noting_no_signal(result) for batch in batches for result in batch]
 
 

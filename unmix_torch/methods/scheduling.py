@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,8 @@ from unmix_torch._capture_batch import CaptureBatch, FramesDiverge
 from unmix_torch._kernels.threads import threads_by_batch
 from unmix_torch.capture import Capture
 from unmix_torch.result import Result
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,14 @@ def threads_for(method: nn.Module) -> AbstractContextManager[None]:
     return threads_by_batch() if scheduling_of(method).own_threads else nullcontext()
 
 
-def in_batches(run: Callable[[Capture], Result], captures: Sequence[Capture]) -> list[Result]:
-    """`run` of each calibrated capture, in order. Those of one shape and one instrument go in as one batch."""
+def in_batches(
+    run: Callable[[Capture], Outcome], captures: Sequence[Capture], frame_of: Callable[[Outcome, int], Outcome]
+) -> list[Outcome]:
+    """`run` of each calibrated capture, in order. Those of one shape and one instrument go in as one batch.
+
+    Args:
+        frame_of: takes the outcome of one capture out of that of a batch.
+    """
     groups: list[list[int]] = []
     for index, capture in enumerate(captures):
         group = next((group for group in groups if _can_join(captures[group[0]], capture)), None)
@@ -68,7 +76,7 @@ def in_batches(run: Callable[[Capture], Result], captures: Sequence[Capture]) ->
             groups.append([index])
         else:
             group.append(index)
-    results: dict[int, Result] = {}
+    results: dict[int, Outcome] = {}
     while groups:
         group = groups.pop(0)
         if len(group) == 1:
@@ -80,12 +88,12 @@ def in_batches(run: Callable[[Capture], Result], captures: Sequence[Capture]) ->
             choices = dict(zip(group, divergence.choices, strict=True))
             groups += [[index for index in group if choices[index] == way] for way in sorted(set(choices.values()))]
         else:
-            results.update((index, _frame_of(joined, place)) for place, index in enumerate(group))
+            results.update((index, frame_of(joined, place)) for place, index in enumerate(group))
     return [results[index] for index in range(len(captures))]
 
 
 def _can_join(first: Capture, second: Capture) -> bool:
-    if first.blinding or second.blinding:
+    if any(capture.blinding or capture.footprint_keys for capture in (first, second)):
         return False
     is_alike = (first.shape, first.origin, first.device) == (second.shape, second.origin, second.device)
     return is_alike and _are_equal(first.instrument, second.instrument)
@@ -109,6 +117,7 @@ def _are_equal(first: Any, second: Any) -> bool:
     return isinstance(first, int | float | str) and first == second
 
 
-def _frame_of(joined: Result, index: int) -> Result:
+def result_of_frame(joined: Result, index: int) -> Result:
+    """The result of one capture of a batch."""
     images: dict[str, Any] = {name: image[index].clone() for name, image in joined.images().items()}
     return replace(joined, **images, seconds=joined.seconds / len(joined.depth))

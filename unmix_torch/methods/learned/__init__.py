@@ -1,53 +1,168 @@
-"""Soft unmixing, refined by a small network."""
+"""Soft unmixing, refined by a network: the shipped one, or any other."""
 
 import os
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
 
 from unmix_torch import stages
+from unmix_torch._kernels.bands import in_bands
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
-from unmix_torch.methods.arguments import EstimateArgument
-from unmix_torch.methods.base import Method, make_result
-from unmix_torch.methods.learned.features import Inputs, network_inputs, recorded_share
-from unmix_torch.methods.learned.network import SHIPPED_WEIGHTS, load_weights
-from unmix_torch.methods.pml import into_gate
-from unmix_torch.methods.scheduling import Scheduling
-from unmix_torch.methods.soft import Evidence, Soft
+from unmix_torch.io.atomic import PathName
+from unmix_torch.methods.arguments import EstimateArgument, check_estimate
+from unmix_torch.methods.base import Method, make_result, moved
+from unmix_torch.methods.footprint import invert_footprint
+from unmix_torch.methods.learned.features import FEATURE_NAMES, FirstEstimate, first_estimate, recorded_share
+from unmix_torch.methods.learned.network import FORMAT, READABLE_VERSIONS, SHIPPED_WEIGHTS, UNet, from_version_1
+from unmix_torch.methods.learned.outputs import OUTPUT_NAMES, Refined, apply_outputs
+from unmix_torch.methods.scheduling import Scheduling, in_batches
+from unmix_torch.methods.soft import Soft
+from unmix_torch.methods.weights import check_format, fill, read_tensors
 from unmix_torch.result import Result
 
 
-class Learned(Method):
-    """`Soft` with the defaults that the network was trained on, then the network. It finds one surface a pixel.
+class NetworkEvidence(NamedTuple):
+    """All that comes before the network. Images are (1, channels, H, W), or have a row for each frame of a batch.
 
-    Args:
-        weights: a file that `unmix train` wrote; by default the shipped model.
-        estimate: `mean` or `mode`, as in `Soft`.
+    Attributes:
+        first: `Soft`'s estimate, with the network's input.
+        time: `Soft`'s depth, in ticks.
+        valid: `Soft`'s validity.
+        recorded_share: the share of the signal that the detector was ready for.
     """
 
-    fit_parameters = ("weights", "estimate")
+    first: FirstEstimate
+    time: Tensor
+    valid: Tensor
+    recorded_share: Tensor
+
+    def to(self, device: torch.device | str) -> "NetworkEvidence":
+        return moved(self, device)
+
+    def frame(self, index: int) -> "NetworkEvidence":
+        """The evidence of one capture of a batch."""
+        first, *images = self
+        part = slice(index, index + 1)
+        return NetworkEvidence(self.first._make(each[part] for each in first), *(each[part] for each in images))  # type: ignore[arg-type]
+
+
+class Learned(Method):
+    """`Soft` with its defaults, then a network that chooses among each pixel's candidate depths. One surface a pixel.
+
+    Args:
+        weights: a file that `unmix train` or `save` wrote. Without it and without `network`, the shipped model.
+        estimate: `mean` or `mode`, as in `Soft`.
+        network: any module from (B, `IN_CHANNELS`, H, W) to (B, `OUT_CHANNELS`, H, W). An output of zeros gives nearly
+            the result of `Soft`. By default it is the shipped U-Net, frozen until `requires_grad_()`.
+
+    Attributes:
+        INPUTS, OUTPUTS: the names of the channels, in order.
+        std_scale: a factor on `depth_std`, which `unmix train fit_depth_std=true` sets.
+    """
+
+    INPUTS, OUTPUTS = FEATURE_NAMES, OUTPUT_NAMES
+    IN_CHANNELS, OUT_CHANNELS = len(INPUTS), len(OUTPUTS)
+    fit_parameters = ("weights", "network", "std_scale")
+    inverts_footprint = True
     estimate = EstimateArgument()
 
-    def __init__(self, *, weights: str | None = None, estimate: str = "mean") -> None:
+    def __init__(self, *, weights: str | None = None, estimate: str = "mean", network: nn.Module | None = None) -> None:
         super().__init__()
         if not isinstance(weights, str | os.PathLike | None):
             raise InputError(f"method.weights must be the path of a .safetensors file, not {weights!r}.")
+        if not isinstance(network, nn.Module | None):
+            raise InputError(f"method.network must be a torch module, or {{_target_: its class}}, not {network!r}.")
         self.weights = None if weights is None else os.fspath(weights)
-        self.estimate_ = estimate
         self.soft = Soft(estimate=estimate)
-        self.network = load_weights(SHIPPED_WEIGHTS if weights is None else weights)
+        self.estimate_ = check_estimate(estimate)
+        self.std_scale = torch.tensor(1.0)
+        with torch.random.fork_rng(devices=[]):  # this leaves the caller's random numbers alone
+            self.network = UNet().eval().requires_grad_(False) if network is None else network
+        if weights is not None or network is None:
+            self.load(SHIPPED_WEIGHTS if weights is None else weights)
+
+    @property
+    def estimate_(self) -> str:
+        return self.soft.estimate_
+
+    @estimate_.setter
+    def estimate_(self, choice: str) -> None:
+        self.soft.estimate_ = choice
 
     def scheduling(self) -> Scheduling:
-        return Scheduling(own_threads=True, batches=True)
+        # Another network's convolutions need torch's threads. The U-Net shares its tiles among the cores.
+        return Scheduling(own_threads=isinstance(self.network, UNet), batches=True)
 
-    def gather(self, capture: Capture) -> Evidence:
-        return self.soft.gather(capture, rivals=True)
+    def gather(self, capture: Capture) -> NetworkEvidence:
+        """Run `Soft`, and work out the network's input."""
+        capture = capture.without_footprint()
+        with torch.autocast(capture.device.type, enabled=False):  # mixed precision is for the network alone
+            evidence = self.soft.gather(capture, rivals=True)
+            first = self.soft.fit(capture, evidence)
+            stages.begin("network", 0.95)
+            share = recorded_share(capture, first) * torch.ones_like(first.signal)
+            images = (each.view(-1, 1, *capture.shape) for each in (capture.time_at(first.depth), first.valid, share))
+            return NetworkEvidence(first_estimate(capture, first, evidence.surfaces[0].rivals), *images)
 
-    def fit(self, capture: Capture, evidence: Evidence) -> Result:
-        first = self.soft.fit(capture, evidence)
-        stages.begin("network", 0.95)
-        inputs = network_inputs(capture, first, evidence.surfaces[0].rivals)
-        inputs = Inputs(*(images.view(len(images), -1, *capture.shape).transpose(0, 1) for images in inputs))
-        outputs = self.network.in_tiles(inputs, mode=self.estimate_ == "mode")
-        shift, signal, spread = (images.view_as(first.depth) for images in outputs)
-        sigma = capture.pulse.sigma
-        time = into_gate(capture, capture.time_at(first.depth) + shift * sigma)
-        return make_result(capture, time, signal / recorded_share(capture, first), first.valid, spread * sigma)
+    def fit(self, capture: Capture, evidence: NetworkEvidence) -> Result:
+        """Run the network, and apply its output."""
+        return _result(capture, evidence, self.refine(evidence.first))
+
+    def fit_batch(self, captures: Sequence[Capture], evidence: Sequence[NetworkEvidence]) -> list[Result]:
+        """The network takes all captures of one shape at once, whatever their instruments."""
+        results: dict[int, Result] = {}
+        for shape in dict.fromkeys(capture.shape for capture in captures):
+            group = [index for index, capture in enumerate(captures) if capture.shape == shape]
+            fields = zip(*(evidence[index].first for index in group), strict=True)
+            refined = self.refine(FirstEstimate(*map(torch.cat, fields)))
+            for index, *images in zip(group, *refined, strict=True):
+                results[index] = _result(captures[index], evidence[index], Refined(*images))
+        return [results[index] for index in range(len(captures))]
+
+    def estimate_batch(self, captures: Sequence[Capture]) -> list[Result]:
+        return self.fit_batch(captures, in_batches(self.gather, captures, NetworkEvidence.frame))
+
+    def refine(self, first: FirstEstimate) -> Refined:
+        """The network's changes to a batch of first estimates."""
+        batch, _, height, width = first.features.shape
+        outputs, expected = self.network(first.features), (batch, self.OUT_CHANNELS, height, width)
+        if not isinstance(outputs, Tensor) or outputs.shape != expected:
+            found = tuple(outputs.shape) if isinstance(outputs, Tensor) else f"a {type(outputs).__name__}"
+            raise InputError(
+                f"method.network must map (B, Learned.IN_CHANNELS, H, W) to (B, Learned.OUT_CHANNELS, H, W), here "
+                f"{expected}, but it gave {found}. Pad its convolutions, so that they keep the image's size."
+            )
+
+        def apply(rows: slice) -> Refined:
+            part = first._make(images[..., rows, :] for images in first)
+            mode, training = self.estimate_ == "mode", self.network.training
+            return apply_outputs(outputs[..., rows, :], part, mode=mode, training=training)
+
+        refined = in_bands(apply, height, cost=batch * self.OUT_CHANNELS * width, device=outputs.device)
+        return refined._replace(depth_std=refined.depth_std * self.std_scale)
+
+    def load(self, path: PathName) -> Self:
+        """As for any method. It also reads the files of earlier releases, which hold only the U-Net."""
+        tensors, header = read_tensors(path)
+        if header.get("format") != FORMAT["format"]:
+            return super().load(path)
+        check_format(path, header, FORMAT["format"], READABLE_VERSIONS)
+        if header["format_version"] == "1":
+            tensors = {name: from_version_1(name, tensor) for name, tensor in tensors.items()}
+        fill(self.network, tensors, path)
+        self.std_scale = torch.ones_like(self.std_scale)
+        return self
+
+
+def _result(capture: Capture, evidence: NetworkEvidence, refined: Refined) -> Result:
+    first_time, valid, share, shift, signal, depth_std = (
+        image.reshape(capture.counts.shape)
+        for image in (evidence.time, evidence.valid, evidence.recorded_share, *refined)
+    )
+    sigma = capture.pulse.sigma
+    time = capture.model.axis.into_gate(first_time + shift * sigma)
+    result = make_result(capture.without_footprint(), time, signal / share, valid, time_std=depth_std * sigma)
+    return invert_footprint(capture, result)

@@ -1,0 +1,127 @@
+"""What training minimises: the errors against a truth, or minus the likelihood of held-out photons."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unmix_torch.capture import Capture
+from unmix_torch.errors import InputError
+from unmix_torch.learning.held_out import held_out_likelihood
+from unmix_torch.methods.learned.features import pulse_width
+from unmix_torch.photons.likelihood import log_likelihood_ratio
+from unmix_torch.result import Result
+
+COVERAGE = 0.954  # of two standard deviations
+DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a tile's attention
+SIGNAL_WEIGHT, STD_WEIGHT = 0.1, 0.125  # beside that of the depth, which is 1
+QUADRATURE_NODES = 5
+
+
+class Errors(NamedTuple):
+    """A result less the truth. Each is (..., H, W).
+
+    Attributes:
+        depth: pulse widths.
+        signal: photons.
+        depth_std: what the result claims of its depth error, in pulse widths; None if it makes no claim.
+        has_depth, has_signal: where the truth is known. Elsewhere the errors are 0.
+    """
+
+    depth: Tensor
+    signal: Tensor
+    depth_std: Tensor | None
+    has_depth: Tensor
+    has_signal: Tensor
+
+    @classmethod
+    def between(
+        cls, depth: Tensor, signal: Tensor, depth_std: Tensor | None, true_depth: Tensor, true_signal: Tensor
+    ) -> "Errors":
+        """From images in pulse widths and photons. The true ones are NaN where they are not known."""
+        has_depth, has_signal = true_depth.isfinite(), true_signal.isfinite()
+        errors = (depth - true_depth).where(has_depth, 0), (signal - true_signal).where(has_signal, 0)
+        return cls(*errors, depth_std, has_depth, has_signal)
+
+    @classmethod
+    def of(cls, result: Result, capture: Capture) -> "Errors":
+        depth, signal = true_images(capture)
+        unit = pulse_width(capture)
+        signal = signal if result.has_reflectivity else signal * torch.nan
+        depth_std = None if result.depth_std is None else result.depth_std / unit
+        return cls.between(result.depth / unit, result.signal, depth_std, depth / unit, signal)
+
+    def loss(self) -> Tensor:
+        """(...) the supervised loss of each image. With e the absolute depth error:
+
+            (log rms(e) + log mean(e) + mean(log e)) / 3 + 0.1 log rms(signal error) + 0.125 pinball
+
+        In logarithms, a per cent counts alike in a dim and in a bright tile. A few wrong surfaces rule the first term,
+        and the many small errors the third. The pinball loss is least where 2 `depth_std` covers 95.4% of the errors.
+        """
+        error, has_depth = self.depth.abs(), self.has_depth
+        rms = (_mean(error.square(), has_depth) + DEPTH_FLOOR**2).log() / 2
+        arithmetic_mean = (_mean(error, has_depth) + DEPTH_FLOOR).log()
+        geometric_mean = _mean((error + DEPTH_FLOOR).log(), has_depth)
+        signal_rms = (_mean(self.signal.square(), self.has_signal) + SIGNAL_FLOOR**2).log() / 2
+        loss = (rms + arithmetic_mean + geometric_mean) / 3 + SIGNAL_WEIGHT * signal_rms
+        if self.depth_std is None:
+            return loss
+        excess = (error.detach().clamp(min=1e-3) / (2 * self.depth_std.clamp(min=1e-6))).log()
+        return loss + STD_WEIGHT * _mean(torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess), has_depth)
+
+    def summary(self) -> dict[str, Tensor]:
+        """For the log: means over the images, with depth errors in pulse widths."""
+        error, counted = self.depth.detach().abs(), self.has_depth
+        values = {"depth_rmse": _mean(error.square(), counted).sqrt(), "depth_mae": _mean(error, counted)}
+        if self.depth_std is not None:
+            values["coverage"] = _mean((error <= 2 * self.depth_std).float(), counted)
+        return {name: value.mean() for name, value in values.items()}
+
+
+def true_images(capture: Capture) -> tuple[Tensor, Tensor]:
+    """(H, W) the true depth and signal; NaN where they are not known. Empty sky has no depth."""
+    truth = capture.truth
+    if truth is None:
+        raise InputError("loss=supervised needs the truth, which this capture lacks; give loss=held_out.")
+    depth, signal = truth.depth.masked_fill(truth.signal == 0, torch.nan), truth.signal
+    if truth.known is None:
+        return depth, signal
+    return depth.where(truth.known, torch.nan), signal.where(truth.known, torch.nan)
+
+
+def supervised_loss(result: Result, capture: Capture) -> Tensor:
+    """The loss of `result` against the truth of `capture`; see `Errors.loss`."""
+    return Errors.of(result, capture).loss()
+
+
+def held_out_loss(result: Result, held_out: Capture) -> Tensor:
+    """Minus the log-likelihood ratio of `held_out` under `result`, whose signal is at their level, in nats a pixel.
+
+    Where the result has a `depth_std`, the likelihood is averaged over a normal distribution of the depth:
+
+        -mean over pixels of log sum_k w_k exp(ratio(depth + z_k * depth_std)),  for Gauss-Hermite nodes z_k
+    """
+    if result.depth_std is None or result.layer_depth is not None or held_out.footprint_keys:
+        return -held_out_likelihood(result, held_out)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
+    terms = [
+        log_likelihood_ratio(
+            held_out, held_out.time_at(result.depth + node * result.depth_std)[None], result.signal[None]
+        )
+        + log_weight
+        for node, log_weight in zip(nodes.tolist(), np.log(weights / weights.sum()).tolist(), strict=True)
+    ]
+    return -torch.stack(terms).logsumexp(0).mean()
+
+
+def at_level(result: Result, factor: float) -> Result:
+    """`result` for a capture with `factor` times the photons."""
+    layer_signal = None if result.layer_signal is None else result.layer_signal * factor
+    return replace(result, signal=result.signal * factor, layer_signal=layer_signal)
+
+
+def _mean(values: Tensor, counted: Tensor) -> Tensor:
+    return (values * counted).sum((-2, -1)) / counted.sum((-2, -1)).clamp(min=1)
