@@ -190,3 +190,36 @@ def test_the_kernels_of_columns_equal_their_plain_forms(pieces):
         found = [events.tolist() for (events,) in columns.by_group(lambda: iter(parts), 7)]
         np.testing.assert_array_equal(columns.flat_pixels(group + 1, group[::-1] + 1, 6, 1), group * 6 + group[::-1])
     assert found == [np.flatnonzero(group == each).tolist() for each in range(7)]
+
+
+GUIDES = np.random.default_rng(0).integers(1, 256, (4, 6, 10), np.uint8)
+GUIDES[:, 0, 0] = 255
+AXES = ["frame", "row", "col", "bin"]
+
+
+@pytest.mark.parametrize("form", [np.asarray, list, iter])
+def test_each_image_of_a_movie_gets_its_own_guide(form):
+    def guides_of(size, guide):
+        keys = {"axes": AXES[form is not np.asarray :], "crop": (1, 3, 0, 4), "upsample": 2, "bin_width": TICK}
+        opened = FrameSource(form(CUBES), size, keys | {"guide": guide})
+        return [255 * opened.capture(image, opened.blank).guide[0] for image in opened.images]
+
+    cases = [(1, GUIDES, [0, 1, 2, 3]), (2, GUIDES, [1, 3]), (2, GUIDES[2], [2, 2])]
+    for size, guide, expected in cases + [(2, GUIDES[:2], [0, 1])] * (form is not iter):
+        np.testing.assert_allclose(guides_of(size, guide), GUIDES[expected, 2:, :8], rtol=1e-6)
+    with pytest.raises(ut.InputError, match="guide holds 2 images"):
+        guides_of(1, GUIDES[:2])
+
+
+def test_a_guide_and_a_beam_are_saved_and_cropped_with_the_capture(tmp_path):
+    np.savez(path := tmp_path / "a.npz", counts=CUBES.reshape(4, -1), camera=GUIDES[1].repeat(9, 0).repeat(9, 1))
+    keys = {"axes": ["frame", "pixel"], "shape": (15, 16), "pad": 0, "bin_width": TICK}
+    with pytest.raises(ut.InputError, match="aspect ratios"):  # so the larger array was not taken for the photons
+        ut.load(path, guide=f"{path}:camera", **keys)
+    kernel = np.arange(9.0).reshape(3, 3)
+    keys = {"axes": AXES, "frames": (1, 2), "bin_width": TICK, "beam": kernel, "refractive_index": 1.33}
+    save_capture(ut.load(CUBES, guide=GUIDES, upsample=2, **keys), path)
+    for capture in (ut.load(path, crop=(1, 3, 0, 4)), movie_captures([ut.load(path)], crop=(1, 3, 0, 4))[0]):
+        np.testing.assert_allclose(255 * capture.guide[0], GUIDES[1, 2:, :8], rtol=1e-6)
+        np.testing.assert_array_equal(capture.instrument.beam, kernel)
+        assert (capture.upsample, capture.instrument.refractive_index) == (2, 1.33)

@@ -34,6 +34,8 @@ def save_capture(capture: Capture, path: PathName) -> None:
         **_event_arrays(capture.tally, capture.origin),
         "shape": capture.shape,
         "is_signal": capture.is_signal,
+        "guide": capture.guide,
+        "upsample": capture.upsample,
         "estimated": np.array(capture.estimated, dtype=str) if capture.estimated else None,
         **_instrument_arrays(capture.instrument),
     }
@@ -72,6 +74,8 @@ def recording_of(capture: Capture) -> Recording:
         events(capture.tally),
         header=dict(vars(capture.instrument)),
         estimated=capture.estimated,
+        guide=capture.guide,
+        upsample=capture.upsample,
         all_detections=capture.blinding and events(capture.blinding),
     )
 
@@ -138,4 +142,6 @@ def from_saved(variables: Variables, request: Request) -> Recording:
     header = _instrument_fields(saved)
     if saved[VERSION_KEY] == 1 and "background" in header:  # it was found, or drawn, on the paper's instrument
         header |= PLAIN_PROFILES
+    guide = torch.from_numpy(saved["guide"]) if "guide" in saved else None
+    recording = replace(recording, guide=guide, upsample=saved.get("upsample", 1))
     return replace(recording, header=header, is_signal=labels, truth=truth, estimated=estimated)

@@ -14,16 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from unmix_torch.capture import Capture, Truth
+from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.io._account import MASKED, OUTSIDE_CROP, OUTSIDE_GATE, account, warn_of_losses
+from unmix_torch.io._frame_guides import guide_numbers
 from unmix_torch.io._keys import request_of
 from unmix_torch.io._known_instrument import known_instrument
+from unmix_torch.io.guides import read_guides, with_guide
 from unmix_torch.io.layouts._raster import cropped_pixel_table
 from unmix_torch.io.layouts.frame_streams import look_ahead
 from unmix_torch.io.options import INSTRUMENT_KEYS
 from unmix_torch.io.recording import Recording
-from unmix_torch.io.sources import file_of, open_source
+from unmix_torch.io.sources import file_of, open_source, variables_in
 from unmix_torch.io.ticks import before_period_stop, forward_ticks, period_stop, whole_ticks
 from unmix_torch.physics import Instrument
 
@@ -58,14 +60,16 @@ class FrameSource:
             if clashing := keys.keys() & set(INSTRUMENT_KEYS) - {"bin_width"}:
                 raise InputError(f"instrument and {min(clashing)} are both given. Use instrument.changed(...).")
             keys = {"bin_width": known.bin_width, "period": known.period} | keys
-        self._request = request_of({**keys, "frames_per_image": frames_per_image})
+        request = request_of({**keys, "frames_per_image": frames_per_image})
+        self._request = replace(request, not_photons=variables_in(source, keys.values()))
+        self._guides = read_guides(keys["guide"]) if "guide" in keys else ()
         self._photons, self._left_out = 0, Counter[str]()
         self.file, self.frames_per_image = file_of(source), frames_per_image or 1
         with ExitStack() as files:
-            self._settle(open_source(source, self._request, files), keys, known)
+            self._settle(open_source(source, self._request, files), source, keys, known)
             self._files = files.pop_all()
 
-    def _settle(self, first: Recording, keys: Mapping[str, Any], known: Instrument | None) -> None:
+    def _settle(self, first: Recording, source: Any, keys: Mapping[str, Any], known: Instrument | None) -> None:
         request = self._request
         sample, first = look_ahead(first)
         self.starts, self.bins = first.starts, first.bins
@@ -75,7 +79,12 @@ class FrameSource:
         self._time_unit, self._given_tick = first.time_unit, request.bin_width or first.header.get("bin_width")
         ticks, self._tick = whole_ticks(sample.time, self._given_tick, self._time_unit)
         self._instrument, estimated = known_instrument(first, request, keys, self._tick)
-        self.blank = self._blank(first, estimated, known)
+        whole = blank_capture(first.shape, self._instrument, estimated)
+        whole = whole.changed(truth=first.truth, guide=first.guide, upsample=first.upsample, notes=first.notes)
+        self._whole = with_guide(whole, self._guides[0] if self._guides else None, keys.get("upsample"))
+        self.blank = (
+            self._cropped(self._whole) if known is None else self._with_known(self._cropped(self._whole), known)
+        )
 
         self._pixel_table = cropped_pixel_table(first, request)
         placed_sample = self._placed(replace(sample, time=ticks))
@@ -83,18 +92,17 @@ class FrameSource:
 
         placed_first = placed_sample if sample is first else self._placed(self._in_ticks(first))
         placed_later = (self._placed(self._in_ticks(image)) for image in first.later)
-        self.images: Iterator[Recording] = map(self._timed, chain([placed_first], placed_later))
+        timed = map(self._timed, chain([placed_first], placed_later))
+        numbers = guide_numbers(len(self._guides) or 1, first, request, source)
+        self.images: Iterator[Recording] = map(self._guided, timed, numbers)
 
-    def _blank(self, first: Recording, estimated: tuple[str, ...], known: Instrument | None) -> Capture:
-        truth: Truth | None = first.truth
-        blank = blank_capture(first.shape, self._instrument, estimated).changed(truth=truth)
-        if self._request.crop is not None:
-            blank = blank.crop(*self._request.choose_crop(first.shape))
-        if known is not None:
-            if not math.isclose(known.bin_width, self._tick, rel_tol=1e-6):
-                raise InputError(f"The ticks last {self._tick:g} s, and those of instrument {known.bin_width:g} s.")
-            blank = blank_capture(blank.shape, known)
-        return blank.changed(notes=first.notes)
+    def _cropped(self, whole: Capture) -> Capture:
+        return whole if self._request.crop is None else whole.crop(*self._request.choose_crop(whole.shape))
+
+    def _with_known(self, blank: Capture, known: Instrument) -> Capture:
+        if not math.isclose(known.bin_width, self._tick, rel_tol=1e-6):
+            raise InputError(f"The ticks last {self._tick:g} s, and those of instrument {known.bin_width:g} s.")
+        return blank.changed(instrument=known, estimated=()).with_instrument()
 
     def close(self) -> None:
         self._files.close()
@@ -113,7 +121,14 @@ class FrameSource:
             bare = Instrument(self._tick)
             whole = Capture.from_pixels(detected.pixel, detected.time, like.shape, bare, repeats=detected.repeats)
             blinding = replace(whole.tally, ticks=whole.tally.ticks + (whole.origin - made.origin))
-        return like.changed(tally=made.tally, origin=made.origin, is_signal=made.is_signal, blinding=blinding)
+        return like.changed(
+            tally=made.tally,
+            origin=made.origin,
+            is_signal=made.is_signal,
+            blinding=blinding,
+            guide=image.guide,
+            upsample=self.blank.upsample,
+        )
 
     @property
     def outside_gate(self) -> int:
@@ -148,6 +163,15 @@ class FrameSource:
         if self._request.reversed:
             return replace(image, time=forward_ticks(image.time, self._instrument, self.bins))
         return image
+
+    def _guided(self, image: Recording, number: int) -> Recording:
+        """The image with the cropped guide of that `number`; where no key gives any, with its own."""
+        if not self._guides and image.guide is None:
+            return image
+        if not self._guides:
+            return replace(image, guide=self._cropped(self._whole.changed(guide=image.guide)).guide)
+        guided = self._cropped(with_guide(self._whole, self._guides[number])) if number else self.blank
+        return replace(image, guide=guided.guide)
 
     def _all_detections(self, image: Recording) -> Recording | None:
         return image.all_detections and self._timed(self._placed(self._in_ticks(image.all_detections)))

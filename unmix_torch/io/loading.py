@@ -27,6 +27,8 @@ def load(
     markers: Any = None,
     frames: Iterable[int] | None = None,
     crop: Iterable[int] | None = None,
+    guide: Any = None,
+    upsample: int | None = None,
     bin_width: Time | None = None,
     period: Time | None = None,
     gate: Iterable[Time] | None = None,
@@ -70,6 +72,8 @@ def load(
             "line_start", "line_stop" and "frame" to the number that the file gives that marker.
         frames: [start, stop), the frames to sum; by default all.
         crop: [top, bottom, left, right), the part of the image to read. Maps are of the whole image.
+        guide: a camera's image of the same field of view, grey or colour, of any size: an array, or its file.
+        upsample: a whole factor. A result's images are that many times as high and as wide as the capture.
         bin_width: the length of a tick.
         period: the pulse repetition period.
         gate: the times [start, stop) that were recorded.

@@ -24,6 +24,7 @@ class Request:
 
     Attributes:
         files: for a movie, what keeps the file open after its reader has returned.
+        not_photons: the file's variables that other keys name, such as its guide.
     """
 
     variable: str | None = None
@@ -43,6 +44,7 @@ class Request:
     files: ExitStack | None = None
     sync_channel: int | None = None
     markers: Mapping[str, int] | None = None
+    not_photons: tuple[str, ...] = ()
 
     def holding(self, file: AbstractContextManager[Opened]) -> AbstractContextManager[Opened]:
         """`file`; for a movie, it stays open after the block."""
@@ -106,7 +108,7 @@ class Recording:
         shape: rows and columns.
         header: the fields of `Instrument` that the file gives.
         time_unit: seconds, where `time` is in a stated unit and not in ticks.
-        is_signal, truth, estimated, notes: as in `Capture`.
+        is_signal, truth, estimated, notes, guide, upsample: as in `Capture`.
         repeats: (events,) photons of each, where not one.
         left_out: how many photons were not read, by a phrase that says where they lie.
         bins: the length of the time axis, where the file has one.
@@ -137,6 +139,8 @@ class Recording:
     starts: range | None = None
     later: Iterable["Recording"] = ()
     all_detections: "Recording | None" = None
+    guide: Tensor | None = None
+    upsample: int = 1
 
     def photons(self, among: Array | None = None) -> int:
         """How many there are in all, or `among` the events where that (events,) array is true."""

@@ -11,6 +11,7 @@ from typing import Any
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.io._memory import from_memory
+from unmix_torch.io.atomic import is_among
 from unmix_torch.io.captures import recording_of
 from unmix_torch.io.files import naming_faults, reading, split_variable
 from unmix_torch.io.layouts.frame_streams import summed
@@ -21,6 +22,15 @@ from unmix_torch.io.recording import Recording, Request
 def file_of(source: Any) -> str | None:
     """The path of a source that is a file, without the variable of `FILE:variable`."""
     return split_variable(source)[0] if isinstance(source, str | PathLike) else None
+
+
+def variables_in(source: Any, others: Iterable[Any]) -> tuple[str, ...]:
+    """The variables of the source's own file that some of the `others` name as `FILE:variable`."""
+    named = (split_variable(other) for other in others if isinstance(other, str | PathLike))
+    file = file_of(source)
+    return tuple(
+        variable for other, variable in named if variable and file and is_among(Path(other).expanduser(), [file])
+    )
 
 
 def open_source(source: Any, request: Request, files: ExitStack) -> Recording:

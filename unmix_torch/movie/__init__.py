@@ -1,5 +1,6 @@
 """Movies: one calibration, and an image from each run of frames."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -50,6 +51,8 @@ def reconstruct_movie(
     markers: Any = None,
     frames: Iterable[int] | None = None,
     crop: Iterable[int] | None = None,
+    guide: Any = None,
+    upsample: int | None = None,
     bin_width: Time | None = None,
     period: Time | None = None,
     gate: Iterable[Time] | None = None,
@@ -71,7 +74,8 @@ def reconstruct_movie(
     """Open a source of frames, calibrate on its first images, and return an iterator of a result for each image.
 
     The keywords from `variable` on are those of `load`. Here `background` and `pulses` are those of one image, and
-    `frames` limits the movie.
+    `frames` limits the movie. `guide` may also hold an image for each frame, or for each image of the movie: as an
+    array whose first axis they are, a list of files, a folder, or a pattern such as `cam/*.png`.
 
     Args:
         source: a file or an array with frames, as for `load`. Or any iterable of frames, each a `Capture` or a source
@@ -103,9 +107,10 @@ def reconstruct_movie(
         except BaseException:
             footage.close()
             raise
+    blank = blank.changed(upsample=footage.blank.upsample)
     notes = list(footage.blank.notes)
     captures = _captures(footage, chain(opening, footage.images), blank, notes)
-    size = min(max(batching.BATCH_PIXELS // blank.counts.numel(), 1), MOST_IMAGES)
+    size = min(max(batching.BATCH_PIXELS // math.prod(blank.footprint.fine_shape), 1), MOST_IMAGES)
     is_live = footage.starts is None and not isinstance(source, Sequence)
     batches = (as_they_come if is_live else in_full_batches)(captures, size)
     return Movie(_reconstructed(batches, method, device), footage, blank, notes, warned)

@@ -38,7 +38,7 @@ def look_ahead(first: Recording) -> tuple[Recording, Recording]:
 
 
 def summed(parts: Sequence[Recording]) -> Recording:
-    """The photons of all `parts`. Only the pixels that all of them mask stay masked."""
+    """The photons of all `parts`. The mask is the pixels that all of them mask, and the guide the middle one's."""
     if len(parts) == 1:
         return parts[0]
     lit = [part for part in parts if len(part.time)] or parts[:1]
@@ -53,9 +53,8 @@ def summed(parts: Sequence[Recording]) -> Recording:
         if header.get("mask") is not None:
             header["mask"] = None if mask is None else mask & header["mask"]
     left_out = sum((Counter(part.left_out) for part in parts), Counter[str]())
-    return replace(
-        lit[0], pixel=pixel, time=time, repeats=repeats, header=header, left_out=left_out, all_detections=detected
-    )
+    total = replace(lit[0], pixel=pixel, time=time, repeats=repeats, all_detections=detected)
+    return replace(total, header=header, left_out=left_out, guide=parts[len(parts) // 2].guide)
 
 
 def by_image(pieces: Callable[[], Iterable[Columns]], starts: range, *, in_order: bool = False) -> Iterator[Columns]:

@@ -119,6 +119,8 @@ def _choose(variables: Variables, request: Request) -> str:
             return name
         problem = "holds no photons" if find_name(variables, request.variable) else "is not there"
         raise InputError(f"The variable {request.variable!r} {problem}. It holds {_offer(usable or variables)}")
+    taken = {find_name(variables, name) for name in request.not_photons}
+    usable = {name: array for name, array in usable.items() if name not in taken}
     likely = _likeliest(usable, variables, request)
     if len(likely) > 1:
         raise InputError(f"Several variables could hold the photons: {_offer(likely)}")
