@@ -57,6 +57,14 @@ def test_every_form_of_a_log_gives_its_counts(name, tmp_path, cube_of):
     np.testing.assert_array_equal(cube_of(capture, 32), HISTS[1:5].sum(0).reshape(3, 3, 32))
 
 
+def test_the_keys_decide_whether_records_are_frames_or_rows(tmp_path):
+    pose = [[-0.5, 0.1, 0.0, 1.0]] * 4
+    path = written(tmp_path / "log.json", json.dumps([record | {"pose": pose} for record in LOG]))
+    for keys, shape in [({}, (6, 9)), ({"shape": (3, 3)}, (3, 3)), ({"frames": (0, 6)}, (3, 3)), (KEYS, (3, 3))]:
+        capture = ut.load(path, **{"bin_width": "91ps"} | keys)
+        assert (capture.shape, capture.photons) == (shape, HISTS.sum())
+
+
 def test_a_log_is_a_movie_and_holds_its_pulse(tmp_path):
     path = written(tmp_path / "log.json", json.dumps(LOG))
     expected = read_pulse(PULSE, 91e-12).samples

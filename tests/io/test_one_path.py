@@ -33,7 +33,7 @@ def movie_captures(source, **keys):
 
 def test_a_movie_takes_every_keyword_of_load():
     of_load, of_movie = (dict(inspect.signature(each).parameters) for each in (ut.load, ut.reconstruct_movie))
-    assert [name for name in of_load if of_load[name] != of_movie.get(name)] in ([], ["truth"])
+    assert [name for name in of_load if of_load[name] != of_movie.get(name)] == ["truth"]
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -223,3 +223,13 @@ def test_a_guide_and_a_beam_are_saved_and_cropped_with_the_capture(tmp_path):
         np.testing.assert_allclose(255 * capture.guide[0], GUIDES[1, 2:, :8], rtol=1e-6)
         np.testing.assert_array_equal(capture.instrument.beam, kernel)
         assert (capture.upsample, capture.instrument.refractive_index) == (2, 1.33)
+
+
+def test_the_truth_gives_the_shape_and_is_cropped_with_the_image(tmp_path, cube_of):
+    depth = np.arange(15.0).reshape(3, 5)
+    np.savez(path := tmp_path / "a.npz", counts=CUBES[0].reshape(15, 16), range=depth)
+    capture = ut.load(path, truth="range", axes=["pixel", "bin"], crop=(0, 2, 0, 4), bin_width=TICK)
+    np.testing.assert_array_equal(cube_of(capture, 16), CUBES[0, :2, :4])
+    save_capture(capture, path)
+    truth = ut.load(path).truth
+    np.testing.assert_array_equal(truth.depth * truth.known, depth[:2, :4])

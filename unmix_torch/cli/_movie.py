@@ -7,7 +7,7 @@ from torch import nn
 
 from unmix_torch.cli import console
 from unmix_torch.cli.job import Job
-from unmix_torch.cli.schemas import reader_keywords
+from unmix_torch.errors import InputError
 from unmix_torch.movie import reconstruct_movie
 from unmix_torch.report.summaries import describe_instrument
 from unmix_torch.result import Result
@@ -15,8 +15,10 @@ from unmix_torch.result import Result
 
 def make_movie(job: Job, method: nn.Module) -> dict[str, Any]:
     started, totals = time.perf_counter(), {"images": 0, "valid_share": 0.0, "seconds": 0.0}
-    keys = {key: job.settings[key] for key in reader_keywords()} | job.settings["instrument"]
-    movie = reconstruct_movie(job.file, method, **job.options_of(reconstruct_movie, "method", "instrument") | keys)
+    if job.settings.get("truth") is not None:
+        raise InputError("A movie is not scored. Leave truth out, or make one image with frames=[start,stop]")
+    keys = job.options_of(reconstruct_movie, "method", "instrument") | job.settings["instrument"]
+    movie = reconstruct_movie(job.file, method, **keys)
     for note in (said := list(movie.notes)):
         job.say(note)
     frames = "one frame" if movie.frames_per_image == 1 else f"{movie.frames_per_image:,} frames"

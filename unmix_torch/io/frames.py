@@ -24,9 +24,10 @@ from unmix_torch.io.guides import read_guides, with_guide
 from unmix_torch.io.layouts._raster import cropped_pixel_table
 from unmix_torch.io.layouts.frame_streams import look_ahead
 from unmix_torch.io.options import INSTRUMENT_KEYS
-from unmix_torch.io.recording import Recording
+from unmix_torch.io.recording import Recording, image_shape
 from unmix_torch.io.sources import file_of, open_source, variables_in
 from unmix_torch.io.ticks import before_period_stop, forward_ticks, period_stop, whole_ticks
+from unmix_torch.io.truth import fit_truth, read_truth
 from unmix_torch.physics import Instrument
 
 
@@ -61,7 +62,12 @@ class FrameSource:
                 raise InputError(f"instrument and {min(clashing)} are both given. Use instrument.changed(...).")
             keys = {"bin_width": known.bin_width, "period": known.period} | keys
         request = request_of({**keys, "frames_per_image": frames_per_image})
-        self._request = replace(request, not_photons=variables_in(source, keys.values()))
+        not_photons, likely_shape = variables_in(source, keys.values()), None
+        if "truth" in keys:
+            not_photons += (keys["truth"],) if isinstance(keys["truth"], str) else ()
+            keys["truth"] = read_truth(keys["truth"], file_of(source))
+            likely_shape = None if "upsample" in keys else image_shape(keys["truth"].depth.shape)
+        self._request = replace(request, not_photons=not_photons, likely_shape=likely_shape)
         self._guides = read_guides(keys["guide"]) if "guide" in keys else ()
         self._photons, self._left_out = 0, Counter[str]()
         self.file, self.frames_per_image = file_of(source), frames_per_image or 1
@@ -82,6 +88,8 @@ class FrameSource:
         whole = blank_capture(first.shape, self._instrument, estimated)
         whole = whole.changed(truth=first.truth, guide=first.guide, upsample=first.upsample, notes=first.notes)
         self._whole = with_guide(whole, self._guides[0] if self._guides else None, keys.get("upsample"))
+        if "truth" in keys:
+            self._whole = self._whole.changed(truth=fit_truth(keys["truth"], self._whole.footprint.fine_shape))
         self.blank = (
             self._cropped(self._whole) if known is None else self._with_known(self._cropped(self._whole), known)
         )

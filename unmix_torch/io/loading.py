@@ -29,6 +29,7 @@ def load(
     crop: Iterable[int] | None = None,
     guide: Any = None,
     upsample: int | None = None,
+    truth: Any = None,
     bin_width: Time | None = None,
     period: Time | None = None,
     gate: Iterable[Time] | None = None,
@@ -74,6 +75,8 @@ def load(
         crop: [top, bottom, left, right), the part of the image to read. Maps are of the whole image.
         guide: a camera's image of the same field of view, grey or colour, of any size: an array, or its file.
         upsample: a whole factor. A result's images are that many times as high and as wide as the capture.
+        truth: (H, W) true depths in metres, to score against: an array, its file, or the name of a variable in the
+            source's own file. 0 and NaN mean not known.
         bin_width: the length of a tick.
         period: the pulse repetition period.
         gate: the times [start, stop) that were recorded.

@@ -25,6 +25,7 @@ class Request:
     Attributes:
         files: for a movie, what keeps the file open after its reader has returned.
         not_photons: the file's variables that other keys name, such as its guide.
+        likely_shape: the shape of the truth. It stands for `shape` where the file leaves that open.
     """
 
     variable: str | None = None
@@ -45,6 +46,7 @@ class Request:
     sync_channel: int | None = None
     markers: Mapping[str, int] | None = None
     not_photons: tuple[str, ...] = ()
+    likely_shape: tuple[int, int] | None = None
 
     def holding(self, file: AbstractContextManager[Opened]) -> AbstractContextManager[Opened]:
         """`file`; for a movie, it stays open after the block."""

@@ -73,9 +73,9 @@ def reconstruct_movie(
 ) -> "Movie":
     """Open a source of frames, calibrate on its first images, and return an iterator of a result for each image.
 
-    The keywords from `variable` on are those of `load`. Here `background` and `pulses` are those of one image, and
-    `frames` limits the movie. `guide` may also hold an image for each frame, or for each image of the movie: as an
-    array whose first axis they are, a list of files, a folder, or a pattern such as `cam/*.png`.
+    The keywords from `variable` on are those of `load`, less `truth`. Here `background` and `pulses` are those of one
+    image, and `frames` limits the movie. `guide` may also hold a picture for each frame, or for each image: as an array
+    whose first axis they are, a list of files, a folder, or a pattern such as `cam/*.png`.
 
     Args:
         source: a file or an array with frames, as for `load`. Or any iterable of frames, each a `Capture` or a source

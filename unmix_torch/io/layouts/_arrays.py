@@ -41,7 +41,13 @@ def from_array(array: Stored, request: Request, frame_axes: int = 0) -> Recordin
         request, note = infer_axes(array, request, frame_axes)
         notes += [note] if note else []
     array, axes = fit_axes(array, request)
-    if "pixel" in axes and request.shape is None:
+    is_shape_open = "pixel" in axes and request.shape is None
+    if is_shape_open and request.likely_shape and math.prod(request.likely_shape) == array.shape[axes.index("pixel")]:
+        request = replace(request, shape=request.likely_shape)
+        notes.append(
+            f"Took the image's shape from the truth: {spell(shape=request.shape, scan=request.scan or 'rows')}"
+        )
+    elif is_shape_open:
         request = _with_square_shape(array, axes, request)
         notes.append(f"Took the pixels for a square image: {spell(shape=request.shape, scan=request.scan or 'rows')}")
     elif "pixel" not in axes and request.scan == "columns":

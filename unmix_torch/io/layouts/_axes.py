@@ -13,7 +13,7 @@ from unmix_torch.io.layouts import _evidence as evidence
 from unmix_torch.io.layouts.picture import find_lines, shape_offers
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Recording, Request
-from unmix_torch.io.stored import Stored
+from unmix_torch.io.stored import RECORD_AXIS, Stored
 
 MANY_BINS = 128  # a shorter axis is no likelier to be time than a side of the image
 MOST_CHANNELS = 3  # an axis that is no longer is hardly a side of the image
@@ -206,7 +206,9 @@ class _Guess:
 
     @cached_property
     def _convention(self) -> int | None:
-        """The time axis by the file's labels, or as in deepinv's (1, bins, rows, columns)."""
+        """The time axis by the file's labels, or as in deepinv's (1, bins, rows, columns). In a log it comes last."""
+        if RECORD_AXIS in self.array.labels:
+            return self.free[-1]
         if declared := _declared(self.array):
             return self.array.long_axes[declared.index("bin")]
         return self.free[0] if len(self.free) == 3 and self.free[0] > self.frame_axes else None

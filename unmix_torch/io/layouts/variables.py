@@ -63,7 +63,8 @@ def _read(name: str, variables: Variables, request: Request, maybe_from_one: boo
     elif request.dwell is not None and len(array.long_axes) <= 1:
         recording = from_time_tags(array, request, time_unit_of(leaf))
     else:
-        recording = from_array(array, _as_the_benchmark(array, beside, request) if array.sparse else request)
+        request = _as_the_benchmark(array, beside, request) if array.sparse else request
+        recording = from_array(array, request, frame_axes=int(_has_a_record_a_frame(array, request)))
         if recording.bins is None:
             recording = replace(recording, time_unit=time_unit_of(leaf))
         elif array.sparse and "bin_size" in beside and "bin_width" in header:
@@ -153,7 +154,10 @@ def _likeliest(usable: Variables, variables: Variables, request: Request) -> Var
         clear = tables
     elif request.axes is not None:
         clear = {name for name, array in others.items() if len(array.long_axes) == len(request.axes) > 2}
-        clear = {name for name in clear if not _is_photograph(others[name])} or clear
+        if len(clear) > 1:
+            clear = {
+                name for name in clear if not _is_photograph(others[name]) and not _is_signed(others[name])
+            } or clear
     else:
         clear = tables | {name for name, array in others.items() if _is_capture(array)}
     if clear:
@@ -195,6 +199,12 @@ def _is_photograph(array: Stored) -> bool:
     return is_interleaved or (lengths[0] == 3 and min(lengths[1:]) > 4 and array.dtype == np.uint8)
 
 
+def _is_signed(array: Stored) -> bool:
+    """Whether it holds negative fractions, as coordinates do. Neither counts, nor times or their padding, have any."""
+    sample = array.sample()
+    return bool(((sample < 0) & (sample != np.floor(sample))).any())
+
+
 def is_cube(array: Stored) -> bool:
     """Whether the array has three axes, after any leading ones of length 1."""
     return array.is_numeric and len(array.shape) >= 3 and all(length == 1 for length in array.shape[:-3])
@@ -223,6 +233,14 @@ def _members(variables: Variables, group: str) -> dict[str, Stored]:
 
 def _beside(variables: Variables, name: str) -> dict[str, Stored]:
     return {**_members(variables, ""), **_members(variables, name.rpartition("/")[0]), **_members(variables, name)}
+
+
+def _has_a_record_a_frame(array: Stored, request: Request) -> bool:
+    """Whether the records of a log are frames. Otherwise each is a pixel, or a row of the image."""
+    if array.labels[:1] != (RECORD_AXIS,) or len(array.shape) < 3:
+        return False
+    holds_an_image = len(array.shape) > 3 or (request.shape is not None and math.prod(request.shape) in array.shape[1:])
+    return holds_an_image or bool(request.frames or request.frames_per_image)
 
 
 def _as_the_benchmark(matrix: Stored, beside: Variables, request: Request) -> Request:
