@@ -44,9 +44,11 @@ def test_minimum_size_is_the_first_rare_one(log_mean, log_share, log_tau):
     assert size == 1 or noise_cluster_probability(size - 1, mean, share) >= tau
 
 
-def test_a_map_is_never_more_lenient_than_the_exact_rule_and_seldom_stricter(device):
-    background = torch.cat([torch.zeros(1), torch.linspace(1, 500, 1500)])
-    exact = torch.as_tensor(minimum_cluster_size(background.numpy(), SHARE, 0.01), device=device)
-    below, at, above = (beats_noise(exact + extra, background.to(device), SHARE, 0.01) for extra in (-1, 0, 1))
-    assert not below.any() and above.all()
-    assert at[0] and at.float().mean() > 0.9
+@pytest.mark.parametrize(("share", "tau_fa"), [(SHARE, 0.01), (1e-6, 1e-11), (0.3, 0.01), (1.0, 0.5), (0.02, 0.99)])
+def test_a_map_is_judged_by_the_exact_rule(device, share, tau_fa):
+    """Beyond the exact sizes, the threshold may be off by a hundredth of the count's standard deviation."""
+    background = torch.cat([torch.zeros(1), torch.logspace(-3, 10, 150)])
+    exact = torch.as_tensor(minimum_cluster_size(background.numpy(), share, tau_fa), device=device)
+    slack = (0.01 * exact.sqrt()).ceil().long() * (exact > 64)
+    assert beats_noise(exact + slack, background.to(device), share, tau_fa).all()
+    assert not beats_noise(exact - slack - 1, background.to(device), share, tau_fa).any()

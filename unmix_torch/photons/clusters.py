@@ -3,23 +3,31 @@
 The statistics take numbers or NumPy arrays, which broadcast. `window_share` is the window's length over the gate's.
 """
 
+import math
+from functools import lru_cache
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from unmix_torch._kernels.ragged import interpolate
+
 SUM_TERMS = 96
-GRID_POINTS = 512
+SUM_REACH = 7  # standard deviations of the photon count; what lies beyond has a chance of 1e-12
+EXACT_SIZES, SIZE_STEP = 64, 1.25  # of the table of thresholds
+TABLE_PART = 8  # rows that are worked out together, when first needed
+MOST_SECANT_STEPS, SECANT_TOLERANCE = 40, 1e-6
 
 
 def noise_cluster_probability(size: ArrayLike, background: ArrayLike, window_share: float) -> NDArray[np.float64]:
-    """The paper's slight overestimate of the chance that a mean of `background` uniform photons holds a cluster."""
+    """The chance that a mean of `background` uniform photons holds a cluster; equation (34) slightly overstates it."""
     from scipy.special import betainc, gammaln, xlogy
 
     k, mean = (np.asarray(value, dtype=np.float64)[..., None] for value in (size, background))
     # The sum covers the photon counts that matter. Where they are many its terms are smooth, and allow a stride.
-    first = np.maximum(k, np.floor(mean - 7 * np.sqrt(mean)))
-    last = mean + 7 * np.sqrt(mean) + np.maximum(k - mean * window_share, 0) + 10
+    first = np.maximum(k, np.floor(mean - SUM_REACH * np.sqrt(mean)))
+    last = mean + SUM_REACH * np.sqrt(mean) + np.maximum(k - mean * window_share, 0) + 10
     stride = np.ceil((last - first) / SUM_TERMS)
     n = first + stride * np.arange(SUM_TERMS)
     poisson = np.exp(xlogy(n, mean) - mean - gammaln(n + 1))
@@ -34,7 +42,7 @@ def signal_cluster_probability(size: ArrayLike, signal: ArrayLike, pulse_share: 
     """A lower bound on the chance that a mean of `signal` photons forms a cluster.
 
     It counts only the window on the pulse, which holds `pulse_share` of them. A thinned Poisson count is Poisson, so
-    the paper's double sum is one tail probability.
+    the double sum of equation (38) is one tail probability.
     """
     from scipy.special import gammainc
 
@@ -42,7 +50,7 @@ def signal_cluster_probability(size: ArrayLike, signal: ArrayLike, pulse_share: 
 
 
 def minimum_cluster_size(background: ArrayLike, window_share: float, tau_fa: float) -> NDArray[np.int64]:
-    """The smallest size that noise reaches with a probability below `tau_fa`: the paper's Ncl."""
+    """The smallest size that noise reaches with a probability below `tau_fa`: N_cl of equation (23)."""
     mean = np.asarray(background, dtype=np.float64)
     expected = mean * window_share
     too_small = np.zeros(mean.shape, dtype=np.int64)
@@ -59,12 +67,44 @@ def minimum_cluster_size(background: ArrayLike, window_share: float, tau_fa: flo
 def beats_noise(size: Tensor, background: Tensor, window_share: float, tau_fa: float) -> Tensor:
     """Whether each `size` reaches the minimum cluster size of its `background`, a tensor of the same shape.
 
-    This is exact for up to `GRID_POINTS` distinct backgrounds. More are rounded up to a geometric grid.
+    The chance of a noise cluster rises with the background, so each size is accepted below one background. A table
+    holds that for the sizes up to `EXACT_SIZES`, and at geometric steps beyond, between which it is interpolated.
     """
-    levels = np.unique(background.cpu().numpy())
-    if len(levels) > GRID_POINTS:
-        # Below tau_fa / 2 every photon is a cluster, so the grid need not go lower.
-        grid = np.geomspace(max(levels[0], min(tau_fa, levels[-1]) / 2), levels[-1], GRID_POINTS)
-        levels = np.append(grid[:-1].astype(levels.dtype), levels[-1])
-    minimum = torch.as_tensor(minimum_cluster_size(levels, window_share, tau_fa), device=size.device)
-    return size >= minimum[torch.bucketize(background.contiguous(), torch.as_tensor(levels, device=size.device))]
+    photons = size.float().clamp(min=1)
+    row = torch.where(
+        photons <= EXACT_SIZES, photons, EXACT_SIZES + (photons / EXACT_SIZES).log() / math.log(SIZE_STEP)
+    )
+    parts = int(row.max()) // TABLE_PART + 1 if row.numel() else 1
+    table = np.concatenate([_margins(window_share, tau_fa, part) for part in range(parts)])
+    margin = interpolate(torch.from_numpy(table).to(size.device), row - 1)
+    return (size > 0) & (background * window_share < photons * (margin * photons.rsqrt()).exp())
+
+
+@lru_cache(maxsize=1024)
+def _margins(window_share: float, tau_fa: float, part: int) -> NDArray[np.float32]:
+    """Some rows of the table: sqrt(k) log(m / k), where m is the most background in the window that size k beats.
+
+    For a large k that is minus the standard deviations by which k must stand out, which varies slowly.
+    """
+    from scipy.special import gammaincinv
+
+    row = 1 + part * TABLE_PART + np.arange(TABLE_PART)
+    size = np.where(row <= EXACT_SIZES, row, (EXACT_SIZES * SIZE_STEP ** (row - EXACT_SIZES)).round())
+
+    def excess(log_mean: NDArray[np.float64]) -> NDArray[np.float64]:
+        chance = noise_cluster_probability(size, np.exp(log_mean) / window_share, window_share)
+        return np.log(chance.clip(min=1e-300) / tau_fa)
+
+    # The secant method rises steadily to the root of a concave function. It starts where even a bound on the chance,
+    # (photons in the gate) * Pr[size - 1 more in a window], is too small.
+    new = np.log(gammaincinv(np.maximum(size - 1, 1), tau_fa * window_share / size))
+    old = new - 0.1 / np.sqrt(size)
+    old_excess, new_excess = excess(old), excess(new)
+    for _ in range(MOST_SECANT_STEPS):
+        is_open = (np.abs(new_excess) > SECANT_TOLERANCE) & (new_excess > old_excess)
+        if not is_open.any():
+            break
+        step = np.divide(new_excess * (new - old), old_excess - new_excess, out=np.zeros_like(new), where=is_open)
+        old, old_excess, new = new, new_excess, new + step
+        new_excess = excess(new)
+    return (np.sqrt(size) * (new - np.log(size))).astype(np.float32)

@@ -36,7 +36,7 @@ def log_matched_filter(capture: Capture, signal: Tensor | float = 1.0, backgroun
         instrument=capture.instrument.changed(background=background, flat_share=capture.instrument.flat_share)
     )
     starts = torch.zeros(CANDIDATES, capture.counts.numel(), device=capture.device)
-    for pixels, ticks, repeats in capture.tally.one_by_one().padded(cost=CANDIDATES):
+    for pixels, ticks, repeats in capture.tally.padded(cost=CANDIDATES):
         starts[:, pixels] = _propose(capture, pixels, PhotonRows(ticks, repeats, capture.span)).T.float()
     signal = capture.model.image(signal)
     slack = SLACK + lobe_shifts(capture.pulse)[-1] / capture.pulse.sigma
