@@ -5,14 +5,19 @@ from torch import Tensor, nn
 
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
+from unmix_torch.optim.edges import relax_at_edges
 from unmix_torch.optim.filters import box_sum, fill_from_nearest, image_mean
-from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss
+from unmix_torch.optim.losses import TINY, PoissonLoss, QuadraticLoss
 from unmix_torch.optim.penalties import JointVariation, TotalVariation, as_penalty
 from unmix_torch.optim.solver import minimise
+from unmix_torch.photons.returns import signed_poisson_llr
 
 PENALTIES = {"tv": TotalVariation, "joint": JointVariation}
 LOWEST_START = 0.2  # of the count; Newton's steps on a logarithm only double a value that starts too low
 DEPTH_TOLERANCE = 0.015  # of the solver. Inpainted pixels at edges creep on for long, among equally good solutions
+# The log-likelihood ratios of two signals against one, between which a penalty lets go: 4.5 and 6 standard deviations.
+DOUBTFUL_STEP, CERTAIN_STEP = 10.0, 18.0
+LEAST_WEIGHT = 1e-3  # that remains there, so that a large enough beta still flattens the image
 
 
 def choose_penalty(name: str, value: str | nn.Module) -> nn.Module:
@@ -57,10 +62,52 @@ def fit_signal(
     argmin over signal >= 0 of  sum PoissonLoss(signal) + beta * penalty(signal)      equations (26) and (27)
     """
     counts = counts.float()
-    with torch.no_grad():
-        start = local_signal(counts, exposure, background) if start is None else start
-        start = start.clamp(min=LOWEST_START * local_signal(counts, exposure, 0.0))
+    start = _start_of(counts, exposure, background, start)
     return minimise(PoissonLoss(counts, exposure, background), penalty, beta, start, lower=0, rounds=rounds)
+
+
+@torch.no_grad()
+def _start_of(counts: Tensor, exposure: Tensor | float, background: Tensor | float, start: Tensor | None) -> Tensor:
+    start = local_signal(counts, exposure, background) if start is None else start
+    return start.clamp(min=LOWEST_START * local_signal(counts, exposure, 0.0))
+
+
+def fit_signal_within_edges(
+    counts: Tensor,
+    exposure: Tensor,
+    background: Tensor,
+    beta: float | Tensor,
+    penalty: nn.Module,
+    start: Tensor | None,
+    pilot_beta: float | Tensor,
+) -> Tensor:
+    """As `fit_signal`, with the penalty relaxed between neighbours whose counts differ beyond doubt.
+
+    Total variation divides a patch's signal by 1 + beta * outline / area, however bright the patch is. So it would
+    leave little of a small target in a dark scene. For `pilot_beta`, see `optim.edges.relax_at_edges`.
+    """
+    with torch.no_grad():
+        weights = (CERTAIN_STEP - _evidence_of_steps(counts, exposure, background)) / (CERTAIN_STEP - DOUBTFUL_STEP)
+        # A smooth start is far off at such steps, and the solver moves a pixel by only a few standard errors a round.
+        start = _start_of(counts, exposure, background, start)
+        is_far_off = signed_poisson_llr(counts, exposure * start + background).abs_() > DOUBTFUL_STEP
+        start = start.where(~is_far_off, (counts - background).clamp_(min=LOWEST_START * counts) / (exposure + TINY))
+    loss = PoissonLoss(counts, exposure, background)
+    penalty = relax_at_edges(penalty, weights.clamp_(LEAST_WEIGHT, 1), loss, start, pilot_beta, lower=0)
+    return minimise(loss, penalty, beta, start, lower=0)
+
+
+def _evidence_of_steps(counts: Tensor, exposure: Tensor, background: Tensor) -> Tensor:
+    """(H, W) the log-likelihood ratio of two signals against one, for a pixel and the next below or to the right."""
+    terms, evidence = torch.stack([counts, exposure, background]), torch.zeros_like(counts)
+    for dim in (-2, -1):
+        steps = counts.shape[dim] - 1
+        pair = terms.narrow(dim, 0, steps), terms.narrow(dim, 1, steps)
+        photons, exposures, noise = pair[0] + pair[1]
+        common = (photons - noise).clamp_(min=0) / (exposures + TINY)
+        first, second = (signed_poisson_llr(own, gain * common + stray).abs_() for own, gain, stray in pair)
+        evidence.narrow(dim, 0, steps).clamp_(min=first + second)
+    return evidence
 
 
 def fit_time(

@@ -15,7 +15,14 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.methods.arguments import derived
 from unmix_torch.methods.base import Method, as_weight, make_result, moved
-from unmix_torch.methods.pml import are_plain, choose_penalty, fit_signal, fit_time, local_signal
+from unmix_torch.methods.pml import (
+    are_plain,
+    choose_penalty,
+    fit_signal,
+    fit_signal_within_edges,
+    fit_time,
+    local_signal,
+)
 from unmix_torch.methods.scheduling import Scheduling
 from unmix_torch.photons.censoring import censor
 from unmix_torch.photons.returns import Returns, map_image_returns
@@ -25,6 +32,7 @@ from unmix_torch.photons.windowing import Clusters, Windower
 from unmix_torch.result import Result
 
 WINDOW_SIGMAS = 4  # the paper's T_wind = 2 T_p, with T_p = 2 sigma
+BETA_ALPHA = 3.5
 MAX_RADIUS = 15
 GUIDE_ROUNDS = 6  # of the solver, for a reflectivity that only says which pixels are similar
 REFERENCE_SIGNAL, DIMMEST_SIGNAL = (
@@ -75,9 +83,9 @@ class Unmixing(Method):
     def __init__(
         self,
         *,
-        beta_alpha: float | Tensor = 3.5,
+        beta_alpha: float | Tensor = BETA_ALPHA,
         beta_z: float | Tensor = 6.0,
-        beta_guide: float | None = 3.5,
+        beta_guide: float | None = BETA_ALPHA,
         tau_fa: float = 0.01,
         tau_sp: float = 0.05,
         dsp_max: int = 3,
@@ -122,7 +130,7 @@ class Unmixing(Method):
         """Window, borrow and censor a calibrated capture: the costly half, and the loop of Section IV-C."""
         stages.begin("windowing", 0.02)
         capture, shift = without_skew(capture)
-        beta = self.beta_alpha if self.beta_guide is None else torch.tensor(self.beta_guide, device=capture.device)
+        beta = self.beta_alpha.to(capture.device) if self.beta_guide is None else self.beta_guide
         windower = Windower(capture, self._width(capture), self.seed)
         clusters = windower.alone()  # Section IV-A
         accepted = windower.accepts(clusters, self.tau_fa)
@@ -134,7 +142,8 @@ class Unmixing(Method):
             stages.begin("reflectivity", 0.1 + 0.7 * (radius - 1) / self.dsp_max)
             counts = _window_counts(capture, clusters, windower.width)
             signal = local_signal(*counts) if signal is None else signal
-            refitted = self._reflectivity(counts, beta, signal, GUIDE_ROUNDS)  # Section IV-B
+            weight = beta * counts.weight_factor
+            refitted = fit_signal(*counts, weight, self.reflectivity_penalty, signal, GUIDE_ROUNDS)  # Section IV-B
             signal = signal.where(_each_frame(accepted, torch.all), refitted)  # a frame that is resolved is done
 
             stages.begin("borrowing", 0.1 + 0.7 * (radius - 0.7) / self.dsp_max)
@@ -156,20 +165,13 @@ class Unmixing(Method):
         if not model.has_uniform_background_rate:
             clusters = _recentred(capture, clusters, evidence.width)
         counts = _window_counts(capture, clusters, evidence.width)
-        signal = model.response * self._reflectivity(counts, self.beta_alpha, evidence.signal)
+        factor = counts.weight_factor
+        beta, penalty = self.beta_alpha.to(factor) * factor, self.reflectivity_penalty
+        signal = model.response * fit_signal_within_edges(*counts, beta, penalty, evidence.signal, BETA_ALPHA * factor)
         stages.begin("depth", 0.9)
         photons = (clusters.size * evidence.valid).float()
         time = fit_time(capture, clusters.centre, photons, self.beta_z, self.depth_penalty, guide=signal)
         return make_result(capture, time, signal, evidence.valid)
-
-    def _reflectivity(
-        self, counts: "_WindowCounts", beta: Tensor, start: Tensor | None, rounds: int | None = None
-    ) -> Tensor:
-        """(H, W) signal photons by equation (27), for pixels of equal `response`."""
-        # A scene's steps grow with its brightness, so a fixed weight would flatten a bright capture.
-        level = _each_frame(counts.own_signal, torch.nanmean).nan_to_num().clamp(min=DIMMEST_SIGNAL)
-        beta = beta.to(level) * REFERENCE_SIGNAL / level
-        return fit_signal(*counts, beta, self.reflectivity_penalty, start, rounds)
 
     def _width(self, capture: Capture) -> int:
         """The window in ticks. By default at least two, as even the shortest pulse can straddle a tick's edge."""
@@ -192,9 +194,10 @@ class _WindowCounts(NamedTuple):
     background: Tensor
 
     @property
-    def own_signal(self) -> Tensor:
-        """Each superpixel's estimate by equation (25), without its bound at 0. It is NaN where there is no member."""
-        return (self.photons - self.background) / self.exposure
+    def weight_factor(self) -> Tensor:
+        """On `beta_alpha`. A scene's steps grow with its brightness, so a fixed weight would flatten a bright one."""
+        own_signal = (self.photons - self.background) / self.exposure  # equation (25); NaN where there is no member
+        return REFERENCE_SIGNAL / _each_frame(own_signal, torch.nanmean).nan_to_num().clamp(min=DIMMEST_SIGNAL)
 
 
 def _window_counts(capture: Capture, clusters: Clusters, width: int) -> _WindowCounts:

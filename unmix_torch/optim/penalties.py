@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -54,7 +55,7 @@ class TotalVariation(nn.Module):
             self.register_buffer("weights", weights, persistent=False)
 
     def relaxed(self, smoothing: float | Tensor, weights: Tensor) -> "TotalVariation":
-        """A copy, of the same class, with more `smoothing` and with its (2, H, W) steps weighed again."""
+        """A copy, of the same class, with more `smoothing` and with its steps weighed again."""
         other = copy.copy(self)
         for table in ("_parameters", "_buffers"):
             own = vars(self)[table]
@@ -70,6 +71,11 @@ class TotalVariation(nn.Module):
         rounded = length.clamp(max=self.smoothing)
         cost = length - rounded + rounded.square() / (2 * self.smoothing + 1e-30)
         return (cost if self.weights is None else cost * self.weights).sum()
+
+
+def is_total_variation(penalty: nn.Module) -> TypeGuard[TotalVariation]:
+    """Whether it is `TotalVariation`, or a subclass that computes the same."""
+    return isinstance(penalty, TotalVariation) and type(penalty).forward is TotalVariation.forward
 
 
 class JointVariation(nn.Module):
@@ -142,7 +148,7 @@ def as_penalty(module: nn.Module) -> nn.Module:
 def check_is_a_cost(penalty: nn.Module, like: Tensor) -> None:
     """Refuse a module that returns a cleaned image, and not a number or each pixel's cost. It is tried on a ramp."""
     ramp = torch.linspace(-1, 1, like.numel(), dtype=like.dtype, device=like.device).view(1, 1, *like.shape)
-    cost = penalty(ramp)
+    cost = penalty(ramp).detach()
     if cost.numel() == ramp.numel() > 1:
         correlation = torch.cosine_similarity((cost - cost.mean()).flatten(), ramp.flatten(), 0)
         if cost.amin() < 0 or correlation.abs() > LIKE_ITS_INPUT:

@@ -14,7 +14,14 @@ from torch import Tensor, nn
 from unmix_torch._kernels.total_variation import StepCoefficients, chambolle_pock_steps
 from unmix_torch.optim.derivatives import gradient_of, outside_inference_mode
 from unmix_torch.optim.filters import image_mean, rows_of
-from unmix_torch.optim.penalties import TotalVariation, as_penalty, check_is_a_cost, differences, divergence
+from unmix_torch.optim.penalties import (
+    TotalVariation,
+    as_penalty,
+    check_is_a_cost,
+    differences,
+    divergence,
+    is_total_variation,
+)
 
 State = tuple[Tensor, ...]
 Step = Callable[[State], State]
@@ -216,7 +223,7 @@ class NesterovPGD(Scheme):
 
 def scheme_for(penalty: nn.Module, beta: Tensor) -> Scheme:
     """The fastest scheme that the penalty allows."""
-    if isinstance(penalty, TotalVariation) and type(penalty).forward is TotalVariation.forward:
+    if is_total_variation(penalty):
         return ChambollePock(penalty, beta)
     penalty = as_penalty(penalty)
     return ADMM(penalty, beta) if hasattr(penalty, "prox") else NesterovPGD(penalty, beta)
