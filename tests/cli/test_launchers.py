@@ -2,11 +2,14 @@ import math
 import os
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import yaml
 
 from unmix_torch.cli.sweeps._base import thread_limits
+from unmix_torch.cli.sweeps._plan import Shares
+from unmix_torch.cli.sweeps._processes import Processes
 
 pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
 pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
@@ -39,6 +42,45 @@ def test_a_killed_worker_costs_one_job_and_the_gpus_stay_visible(unmix, table, p
     assert unmix(*words).out.count("skipped") == 3
 
 
+def test_workers_share_out_the_gpus(unmix, probe, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    assert "GPUs: 3; 5" in unmix(*probe, "-m", "method.x=1,2", *JOBLIB).out
+    assert {Path(f"began-{x}").read_text().split()[2] for x in (1, 2)} == {"3", "5"}
+
+
+@pytest.mark.parametrize(
+    ("gpus", "device", "shares"),
+    [
+        (None, "auto", ["0", "1", "2", "3", "0"]),
+        (2, "cuda", ["0,1", "2,3"]),
+        (None, "cuda:1", [None]),
+        (0, "auto", [""]),
+    ],
+)
+def test_each_workers_gpus(monkeypatch, gpus, device, shares):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
+    pool = Processes(None, len(shares), threads=None, gpus=gpus, seconds=None)
+    assert [pool._gpus_of(place, [SimpleNamespace(device=device)]) for place in range(len(shares))] == shares
+
+
+def test_a_worker_keeps_to_its_capture_and_leaves_the_others_theirs():
+    pool = Processes(None, 2, threads=None, gpus=None, seconds=None)
+    tasks = [SimpleNamespace(shares=Shares(scene, scene + method)) for scene in "ab" for method in "xy"]
+    first, second = pool._slots
+    first.shares = tasks[0].shares
+    assert pool._next_for(second, tasks[1:]) is tasks[2] and pool._next_for(first, tasks[::-1][:3]) is tasks[1]
+
+
+@pytest.mark.parametrize(
+    ("launcher", "key"),
+    [("joblib", "backend=threading"), ("submitit_local", "mem_gb=4"), ("submitit_local", "gpus_per_node=99")],
+)
+def test_a_key_that_cannot_be_heeded_is_refused(unmix, launcher, key):
+    run = unmix("evaluate", "-m", f"hydra/launcher={launcher}", f"hydra.launcher.{key}", status=2)
+    assert f"hydra.launcher.{key.partition('=')[0]} " in run.err
+
+
 def test_a_job_is_stopped_at_the_time_limit(unmix, table, probe):
     Path("hold-1").touch()
     unmix(*probe, "-m", *JOBLIB, "hydra.launcher.timeout=0.1", status=1)
@@ -53,7 +95,9 @@ def test_a_killed_sweep_keeps_its_table_and_the_next_run_does_the_killer_last(st
     assert len(Path("began-1").read_text().splitlines()) == 1
 
 
-def test_no_worker_outlives_a_killed_sweep(start, table, probe, wait_until):
+def test_no_worker_outlives_a_killed_sweep(start, table, probe, wait_until, monkeypatch):
+    Path("sitecustomize.py").write_text("import os\nos.getppid = lambda first=os.getppid(): first")  # as on Windows
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()), prepend=os.pathsep)
     Path("hold-2").touch()
     sweep = start(*probe, "-m", "method.x=1,2", "hydra/launcher=joblib", "hydra.launcher.n_jobs=1")
     wait_until(Path("began-2").exists)

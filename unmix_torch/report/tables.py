@@ -1,5 +1,6 @@
 """The table that a paper needs, of methods against light levels, in Markdown and in LaTeX."""
 
+import html
 import math
 import re
 from collections import defaultdict
@@ -211,8 +212,8 @@ def _plain(value: Any) -> str:
 
 def _markdown_text(text: str) -> str:
     """An underscore between two letters or digits emphasises nothing, so it stays as it is."""
-    escaped = re.sub(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
-    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    escaped = re.sub(r"[\\`*\[\]|]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
+    return html.escape(escaped, quote=False).replace("$", "&#36;").replace("~", "&#126;")
 
 
 def _latex_text(text: str) -> str:

@@ -21,6 +21,7 @@ from unmix_torch.cli.schemas import reader_keywords, scene_keys
 from unmix_torch.cli.usage import COMMANDS
 from unmix_torch.errors import InputError
 from unmix_torch.simulation import find_scenes
+from unmix_torch.simulation.scene_files import locate
 
 NAME_LENGTH = 100
 PLAIN_TEXT = ("scene", "level")  # text that chooses no config
@@ -106,7 +107,10 @@ class Plan:
             names = [self._config_of([word]).scene for word in _words_of(self.overrides["scene"])]
         else:
             names = [self._config.scene]
-        if (scenes := find_scenes(names)) != names:
+        scenes = find_scenes(names)
+        if len(scenes) == 1:
+            locate(scenes[0])  # if it is missing, one refusal serves for all jobs
+        if scenes != names:
             self._add("scene=" + ",".join(map(quoted, scenes)))
 
     def _for_its_method(self, words: list[str]) -> list[str]:

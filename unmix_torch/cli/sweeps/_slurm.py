@@ -15,6 +15,7 @@ from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, cast
+from unittest.mock import patch
 
 import submitit
 from omegaconf import DictConfig, OmegaConf
@@ -47,21 +48,6 @@ LARGEST_ARRAY = 1000  # within Slurm's default MaxArraySize
 LONGEST_PAUSE = 15.0  # seconds between two looks at the queue
 FILE_DELAY = 60.0  # seconds that a shared file system may take to show a node's files
 GRACE = 2  # seconds that a task outlives SIGTERM, since the signal to requeue itself may follow
-
-
-class _Executor(submitit.SlurmExecutor):
-    """Notes the cluster that took the last array. With --clusters, other commands do not find a job without it."""
-
-    last_cluster = ""
-
-    def _get_job_id_from_submission_command(self, string: bytes | str) -> str:  # type: ignore[override]
-        found = re.search(r"on cluster (\S+)", os.fsdecode(string))
-        self.last_cluster = found[1] if found else ""
-        return super()._get_job_id_from_submission_command(string)
-
-    @classmethod
-    def name(cls) -> str:
-        return "slurm"  # submitit derives it from the class's name, and tells it to the nodes
 
 
 class _ArrayTask(NamedTuple):
@@ -105,7 +91,7 @@ class Slurm(Launcher):
         # Since Slurm 22.05, srun does not inherit the CPUs of its job.
         variables = thread_limits(cores) | ({"SRUN_CPUS_PER_TASK": str(cores)} if "cpus_per_task" in keys else {})
         keys["setup"] = [f"export {name}={value}" for name, value in variables.items()] + keys.get("setup", [])
-        self._executor = _Executor(_log_folder(keys.pop("submitit_folder")), keys.pop("max_num_timeout"))
+        self._executor = submitit.SlurmExecutor(_log_folder(keys.pop("submitit_folder")), keys.pop("max_num_timeout"))
         self._executor.update_parameters(**keys)
         self._ledger = Ledger(worker.root)
         self._submitted: dict[_ArrayTask, _Submitted] = {}
@@ -135,15 +121,17 @@ class Slurm(Launcher):
 
     def _submit(self, bundles: list[list[Task]], submissions: int = 1) -> None:
         # An interruption could leave a job in the queue with its number lost. submitit would echo what it raises.
-        with _uninterrupted(), redirect_stderr(io.StringIO()):
+        with _uninterrupted(), redirect_stderr(io.StringIO()), _answers_of_sbatch() as answers:
             try:
                 jobs = self._executor.map_array(_OnNode(self.worker), bundles)
             except (submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as error:
                 reason = " ".join(str(error).replace("sbatch: error:", "").split())
                 cure = self._fewer_tasks(len(bundles)) if TOO_MANY_JOBS.search(reason) else self._request()
                 raise InputError(f"Slurm refused the jobs: {reason}\n{cure}") from error
+            # With --clusters, sbatch names the one that took the array. No other command finds it without that name.
+            cluster = found[1] if (found := re.search(r"on cluster (\S+)", answers[-1])) else ""
             for job, bundle in zip(jobs, bundles, strict=True):
-                name = _ArrayTask(self._executor.last_cluster, job.job_id)
+                name = _ArrayTask(cluster, job.job_id)
                 self._submitted[name] = _Submitted(list(bundle), job.paths.folder, submissions)
 
     def _endings(self, name: _ArrayTask, state: str, reason: str) -> Endings:
@@ -247,6 +235,21 @@ def _slurm(program: str, cluster: str, *options: str) -> subprocess.CompletedPro
     command = [program, *([f"--clusters={cluster}"] if cluster else []), *options]
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
     return subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+
+
+@contextmanager
+def _answers_of_sbatch() -> Iterator[list[str]]:
+    """Yield a list that gains what sbatch prints, of which submitit keeps only the job's number."""
+    answers: list[str] = []
+    job_number = submitit.SlurmExecutor._get_job_id_from_submission_command
+
+    def noting(answer: bytes | str) -> str:
+        answers.append(os.fsdecode(answer))
+        return job_number(answer)
+
+    # A subclass would not do: submitit makes an executor of its own for each array.
+    with patch.object(submitit.SlurmExecutor, job_number.__name__, staticmethod(noting)):
+        yield answers
 
 
 @contextmanager
