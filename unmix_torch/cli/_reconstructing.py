@@ -92,7 +92,10 @@ def run_and_save(job: Job, capture: Capture, method: nn.Module) -> tuple[Result,
     if errors := console.describe_errors(metrics):
         job.say(errors)
     if job.settings.get("save", True):
-        options: dict[str, Any] = job.options_of(save_result) | {"capture": capture, "command": job.command_line()}
+        options: dict[str, Any] = job.options_of(save_result, "truth") | {
+            "capture": capture,
+            "command": job.command_line(),
+        }
         save_result(result, job.folder, keep=job.inputs, truth=capture.truth, **options)
         job.say(f"Wrote {job.folder}: see overview.png" + " and viewer.html" * job.has_viewer)
     else:
