@@ -27,11 +27,13 @@ _HOMES = {
     "Unmixing": "methods.unmixing",
     "UnmixWarning": "errors",
     "calibrate": "calibration",
+    "invert_footprint": "methods.footprint",
     "load": "io",
     "reconstruct": "methods.running",
     "reconstruct_movie": "movie",
     "score": "report.metrics",
     "simulate": "simulation",
+    "with_guide": "io.guides",
 }
 
 if TYPE_CHECKING:
@@ -40,6 +42,8 @@ if TYPE_CHECKING:
     from unmix_torch.errors import InputError as InputError
     from unmix_torch.errors import UnmixWarning as UnmixWarning
     from unmix_torch.io import load as load
+    from unmix_torch.io.guides import with_guide as with_guide
+    from unmix_torch.methods.footprint import invert_footprint as invert_footprint
     from unmix_torch.methods.histogram_network import HistogramNetwork as HistogramNetwork
     from unmix_torch.methods.learned import Learned as Learned
     from unmix_torch.methods.oracle import Oracle as Oracle

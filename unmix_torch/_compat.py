@@ -86,6 +86,7 @@ NAMES = {
     "photons.windowing": {"densest_window": "_retired.core:densest_window", "THINNING": "_kernels.windows:THINNING"},
     "photons.likelihood": {"LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND"},
     "photons.superpixels": {"Search": ":BorrowingRound"},
+    "simulation.scenes": {name: f"simulation.scene_files:{name}" for name in ("DEFAULT_DMIN", "FOCAL_BASELINE")},
     "report.folder": {
         "load_result": "io.saved_results:load_result",
         "FORMAT_VERSION": "io.saved_results:FORMAT_VERSION",

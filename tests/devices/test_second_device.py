@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import unmix_torch as ut
+from unmix_torch.learning import TrainingModule, collate
 from unmix_torch.learning.held_out import held_out_likelihood, split_photons
 from unmix_torch.learning.tuning import tune
 from unmix_torch.physics import TimeProfile
@@ -118,6 +119,24 @@ def test_a_movie(second_device, scene, name):
     here, there = (ut.reconstruct_movie(frames, METHODS[name](), device=device) for device in ("cpu", second_device))
     for result, expected in zip(there, here, strict=True):
         assert_same(result, expected)
+
+
+@pytest.mark.parametrize("keys", [{"upsample": 2}, {"beam": 1.0}], ids=str)
+def test_a_guide_and_a_beam(second_device, scene, keys):
+    capture = ut.simulate(scene, signal=30, background=10, protocol="histogram", guide=scene.intensity, **keys)
+    assert_same_on(second_device, capture, ut.Learned())
+
+
+@pytest.mark.parametrize("name", ["soft", "learned"])
+def test_a_step_of_training(second_device, scene, name):
+    def gradient_on(device):
+        betas = {key: torch.nn.Parameter(torch.tensor(2.0)) for key in ("beta_alpha", "beta_z")}
+        module = TrainingModule(ut.Soft(**betas) if name == "soft" else ut.Learned()).to(device)
+        module.training_step(collate([ut.simulate(scene, seed=seed) for seed in range(2)]).to(device)).backward()
+        return torch.cat([each.grad.flatten().cpu() for each in module.parameters() if each.grad is not None])
+
+    here, there = gradient_on("cpu"), gradient_on(second_device)
+    assert (there - here).norm() < 0.05 * here.norm()
 
 
 def test_reconstruct_leaves_the_callers_method_where_it_was(second_device, scene):

@@ -14,6 +14,7 @@ from unmix_torch.calibration.fit_check import check_fit
 from unmix_torch.capture import Capture
 from unmix_torch.devices import choose_device, explaining_out_of_memory
 from unmix_torch.errors import noting_warnings, warn
+from unmix_torch.io.guides import with_guide
 from unmix_torch.methods.base import NO_SIGNAL, Method, describe, prepare_capture
 from unmix_torch.methods.scheduling import threads_for
 from unmix_torch.methods.unmixing import Unmixing
@@ -21,7 +22,13 @@ from unmix_torch.result import Result
 
 
 def reconstruct(
-    capture: Capture, method: nn.Module | None = None, *, device: str | torch.device = "auto", evidence: Any = None
+    capture: Capture,
+    method: nn.Module | None = None,
+    *,
+    device: str | torch.device = "auto",
+    evidence: Any = None,
+    guide: Any = None,
+    upsample: int | None = None,
 ) -> Result:
     """Calibrate what is unknown, run `method` (by default `Unmixing()`) on `device`, check the fit, return CPU images.
 
@@ -30,7 +37,9 @@ def reconstruct(
 
     Args:
         evidence: from `gather`, to spare that half of the method.
+        guide, upsample: as in `load`. `Soft` and `Learned` use them.
     """
+    capture = with_guide(capture, guide, upsample)
     runner: Any = Unmixing() if method is None else method
     target = choose_device(device)
     started = time.perf_counter()
