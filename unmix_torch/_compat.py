@@ -44,6 +44,16 @@ NAMES = {
         **{name: f"_kernels.ragged:{name}" for name in ("ragged_range", "chunk_budget", "chunks_by_size")},
         "shortest_lag": "physics.time_axis:shortest_lag",
     },
+    "cli.arguments": {name: f"_retired.cli:{name}" for name in ("MAPS", "CURVES", "FILE_KEYS")},
+    "cli.commands": {
+        **{name: f"cli._reconstructing:{name}" for name in ("reconstruct", "evaluate")},
+        "ACTIONS": "_retired.cli:ACTIONS",
+        "demo": "cli._demo:demo",
+        "simulate": "cli._simulating:write_simulated",
+        "train": "cli._training:train",
+        "tune": "cli._tuning:tune",
+    },
+    "cli.usage": {"COMMON_KEYS": "_retired.cli:COMMON_KEYS"},
     "io": {"save_result": "report.folder:save_result"},
     "methods.base": {
         "as_seen_by": ":prepare_capture",
