@@ -106,7 +106,6 @@ def test_an_unfinished_only_frame_is_kept(photons, frame, tmp_path):
     ("tag", "value", "message"),
     [
         ("Measurement_SubMode", 1, "no image"),
-        ("Measurement_Mode", 2, "T2"),
         ("TTResultFormat_TTTRRecType", 77, "record type"),
         ("ImgHdr_PixX", 10**9, "limit"),
     ],

@@ -118,9 +118,6 @@ def check_output(
     )
 
 
-_check_movie_output = partial(check_output, is_movie=True)
-
-
 def remove_result(folder: PathName, keep: Iterable[PathName] = ()) -> None:
     """Remove the folder's result and its metrics, for a run that saves none. The inputs `keep` stay."""
     path, keep = Path(folder).expanduser(), list(keep)

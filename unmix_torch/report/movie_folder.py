@@ -132,7 +132,3 @@ class MovieWriter:
             for name, stack in self._stacks.items()
         }
         return replace(like, **images)
-
-
-def MovieFolder(folder: Any, blank: Capture, record: MovieRecord, formats: Any, keep: Any, viewer: Any) -> MovieWriter:  # noqa: N802
-    return MovieWriter(OutputFolder(folder, formats=formats, keep=keep, is_movie=True, **viewer), blank, record)

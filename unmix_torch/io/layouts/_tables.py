@@ -41,8 +41,14 @@ Lines = dict[str, Array]  # (lines,) values of each role
 
 
 def columns_for(names: list[str], request: Request) -> dict[str, str] | None:
-    """The name of each role, if the names make a table; with `dwell`, time tags are enough."""
-    roles = find_columns(names) or (None if request.dwell is None else find_tag_columns(names))
+    """The name of each role, if the names make a table. Time tags are enough if their moments can tell the pixels."""
+    roles = find_columns(names)
+    if roles is None and (request.dwell or request.markers or request.sync_channel is not None):
+        roles = find_tag_columns(names)
+    elif (
+        roles is None and request.shape and request.pad is None and "channel" in (tags := find_tag_columns(names) or {})
+    ):
+        roles = tags  # the scanner's markers may be among the channels
     by_frame = request.frames or request.frames_per_image
     return roles and {role: name for role, name in roles.items() if role != "frame" or by_frame}
 

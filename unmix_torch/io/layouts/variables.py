@@ -180,6 +180,8 @@ def _is_table(name: str, variables: Variables, request: Request) -> bool:
     members = _members(variables, group)
     if "pixel" in (names := columns_for(list(members), request) or {}):  # else it may be the number of pixels
         return names["time"] == leaf and members[names["pixel"]].size == members[leaf].size
+    if "channel" in names and "row" not in names and request.dwell is None:  # else it may be a setting
+        return names["time"] == leaf and members[names["channel"]].size == members[leaf].size
     return names.get("time") == leaf
 
 

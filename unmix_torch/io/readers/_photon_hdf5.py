@@ -11,11 +11,7 @@ import numpy as np
 
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io import stored
-from unmix_torch.io._account import OUTSIDE_CROP
-from unmix_torch.io.layouts._counting import count_up
-from unmix_torch.io.layouts._markers import ScanHeader, scan_by_markers
-from unmix_torch.io.layouts._raster import pixel_table
-from unmix_torch.io.layouts._streams import Chunk, Stream, from_stream, scan_by_dwell, since_pulse, survey
+from unmix_torch.io.layouts._streams import DetectorArray, Events, ScanHeader, Source, Stream, from_stream
 from unmix_torch.io.recording import Array, Recording, Request, image_shape
 
 
@@ -30,35 +26,26 @@ def read_photons(file: h5py.File, request: Request) -> Recording:
     clock_unit = _number(groups[0], "timestamps_specs/timestamps_unit")
     if clock_unit is None:
         raise InputError("It lacks timestamps_specs/timestamps_unit, which Photon-HDF5 requires. Convert it again.")
-    rate = _number(groups[0], "measurement_specs/laser_repetition_rate") or _number(
-        file, "setup/laser_repetition_rates"
-    )
-    period = request.period or (1 / rate if rate else None)
-    if "nanotimes" in groups[0]:
-        ticks = {_number(group, "nanotimes_specs/tcspc_unit") for group in groups} - {None}
-        ticks = ticks or set(np.ravel(file.get("setup/detectors/tcspc_units", [])).tolist())
-        if len(ticks) > 1:
-            raise InputError("Its detectors differ in their tick length. Convert the nanotimes to one tcspc_unit.")
-        tick = ticks.pop() if ticks else None
-    elif period is None:
-        raise InputError("It has neither nanotimes nor a repetition rate. Give the period: instrument.period=100ns")
-    else:
-        tick = clock_unit
+    rate = _number(groups[0], "measurement_specs/laser_repetition_rate")
+    rate = rate or _number(file, "setup/laser_repetition_rates")
+    has_times, not_photons = "nanotimes" in groups[0], _non_photon_ids(groups[0])
     if np.any(file.get("setup/detectors/tcspc_offset", 0)):
         warn("The file's tcspc_offset is not applied. Give the detectors' delays as instrument.time_offset.")
-    stream = _stream(groups, (period or 0) / clock_unit)
-    found = survey(stream)
-    if request.dwell is None and len(found.channels) > 1 and (pixels := _detector_pixels(file, groups, request)):
-        recording = _from_detector_array(stream, *pixels)
-    else:
-        header = _scan_header(file, clock_unit)
-        if request.dwell is None and len(found.markers.clock) and (request.shape or header.rows):
-            scan = scan_by_markers(found.markers, header, request)
-        else:
-            scan = scan_by_dwell(found, request, clock_unit)
-        recording = from_stream(stream, found, scan, request)
-    known = {"bin_width": tick, "period": period}
-    return replace(recording, header={key: value for key, value in known.items() if value})
+    shared_id = None if request.dwell else _id_in_every_spot(groups, not_photons, request)
+    source = Source(
+        _stream(groups, shared_id),
+        clock_unit,
+        has_times,
+        period=1 / rate if rate else None,
+        not_photons=not_photons if shared_id is None else frozenset(),
+        may_combine_markers=True,
+        scan=_scan_header(file, clock_unit),
+        array=None if request.dwell or request.markers else _array(file, len(groups), not_photons, shared_id, request),
+    )
+    recording = from_stream(source, request)
+    header = {"bin_width": _tick(file, groups) if has_times else clock_unit, "period": source.period}
+    header |= recording.header
+    return replace(recording, header={key: value for key, value in header.items() if value})
 
 
 def _number(group: h5py.Group, name: str) -> float | None:
@@ -66,69 +53,85 @@ def _number(group: h5py.Group, name: str) -> float | None:
     return float(values[0]) if len(values) and values[0] > 0 else None
 
 
-def _marker_bits(group: h5py.Group) -> dict[int, int]:
-    """The bits of each detector ID that is no photon."""
-    specs = group.get("measurement_specs/detectors_specs", {})
-    ids = [int(each) for name in specs if name.startswith("non_photon_id") for each in np.ravel(specs[name][()])]
-    if "user/picoquant" in group.file:  # the converter sets one high bit above the vendor's
-        return {each: each & ~(1 << each.bit_length() - 1) for each in ids if each}
-    return {each: 1 << at for at, each in enumerate(ids[:32])}
-
-
-def _stream(groups: list[h5py.Group], period: float) -> Stream:
-    """`period` is in units of the clock; it is needed where there are no nanotimes."""
-
-    def stream() -> Iterator[Chunk]:
-        for spot, group in enumerate(groups):
-            bits = _marker_bits(group)
-            if len({group[name].shape for name in ("timestamps", "nanotimes", "detectors") if name in group}) > 1:
-                raise InputError("Its timestamps, nanotimes and detectors differ in length. Convert it again.")
-            for start in range(0, len(group["timestamps"]), stored.PIECE):
-                piece = slice(start, start + stored.PIECE)
-                clock = group["timestamps"][piece].astype(np.int64)
-                time = group["nanotimes"][piece] if "nanotimes" in group else since_pulse(clock, period)
-                detector = group["detectors"][piece] if "detectors" in group else np.full(len(clock), spot)
-                marks = np.isin(detector, list(bits))
-                kinds = np.array([bits[each] for each in detector[marks].tolist()], np.int64)
-                yield Chunk(clock[~marks], time[~marks], detector[~marks], clock[marks], kinds)
-
-    return stream
-
-
-def _detector_pixels(
-    file: h5py.File, groups: list[h5py.Group], request: Request
-) -> tuple[Array, Array, tuple[int, int]] | None:
-    """The ID of each detector of an array, its pixel (-1 outside the crop), and the image's shape."""
+def _of_detectors(file: h5py.File, name: str) -> Array | None:
+    """A field of `setup/detectors`. Files name them in the singular and in the plural."""
     detectors = file.get("setup/detectors", {})
-    count = int(_number(file, "setup/num_pixels") or len(groups))
-    ids = np.ravel(detectors["id"]) if "id" in detectors else np.arange(count)
-    photon = ~np.isin(ids, list(_marker_bits(groups[0])))
-    if len(np.unique(ids)) < len(ids):
-        raise InputError("Its spots share detector IDs, so they make no one image. Give each detector its own.")
-    if "position" in detectors:
-        col, row = np.asarray(detectors["position"])[photon].astype(np.int64).T
+    return next((np.asarray(detectors[each]) for each in (name, f"{name}s") if each in detectors), None)
+
+
+def _tick(file: h5py.File, groups: list[h5py.Group]) -> float | None:
+    ticks = {_number(group, "nanotimes_specs/tcspc_unit") for group in groups} - {None}
+    if not ticks and (units := _of_detectors(file, "tcspc_unit")) is not None:
+        ticks = set(units[units > 0].tolist())
+    if len(ticks) > 1:
+        raise InputError("Its detectors differ in their tick length. Convert the nanotimes to one tcspc_unit.")
+    return ticks.pop() if ticks else None
+
+
+def _non_photon_ids(group: h5py.Group) -> frozenset[int]:
+    specs = group.get("measurement_specs/detectors_specs", {})
+    names = [name for name in specs if name.startswith("non_photon_id")]
+    return frozenset(int(each) for name in names for each in np.ravel(specs[name][()]))
+
+
+def _id_in_every_spot(groups: list[h5py.Group], not_photons: frozenset[int], request: Request) -> int | None:
+    """The detector to read, where each spot numbers its own from 0; None where an ID names one detector."""
+    spots = [group["detectors"] for group in groups if "detectors" in group] if len(groups) > 1 else []
+    ids = [set(np.unique(detectors[: stored.PIECE]).tolist()) - not_photons for detectors in spots]
+    distinct = set().union(*ids)
+    return request.choose_channel(distinct) if len(distinct) < sum(map(len, ids)) else None
+
+
+def _stream(groups: list[h5py.Group], shared_id: int | None) -> Stream:
+    """An event's channel is its detector's ID; or its spot, where there is no ID or the spots share theirs."""
+
+    def pieces() -> Iterator[Events]:
+        for spot, group in enumerate(groups):
+            columns = {name: group[name] for name in ("timestamps", "nanotimes", "detectors") if name in group}
+            if len({column.shape for column in columns.values()}) > 1:
+                raise InputError("Its timestamps, nanotimes and detectors differ in length. Convert it again.")
+            for start in range(0, len(columns["timestamps"]), stored.PIECE):
+                piece = {name: column[start : start + stored.PIECE] for name, column in columns.items()}
+                clock = piece["timestamps"].astype(np.int64)
+                channel = piece["detectors"].astype(np.int64) if "detectors" in piece else np.full(len(clock), spot)
+                events = Events(clock, channel, np.zeros(len(clock), bool), piece.get("nanotimes"))
+                if shared_id is not None and "detectors" in piece:
+                    events = events._replace(channel=np.full(len(clock), spot)).where(channel == shared_id)
+                yield events
+
+    return pieces
+
+
+def _array(
+    file: h5py.File, spots: int, not_photons: frozenset[int], shared_id: int | None, request: Request
+) -> DetectorArray | None:
+    """The detectors as pixels: at their positions, or in their order if there is one for each pixel of `shape`."""
+    ids, positions = _of_detectors(file, "id"), _of_detectors(file, "position")
+    if ids is None:
+        count = len(positions) if positions is not None else int(_number(file, "setup/num_pixels") or spots)
+        ids = np.arange(count) if shared_id is None else np.full(spots, shared_id)
+    is_pixel = ~np.isin(ids.ravel(), list(not_photons)) if shared_id is None else ids.ravel() == shared_id
+    channels = ids.ravel()[is_pixel]
+    if shared_id is not None:
+        spot = _of_detectors(file, "spot")
+        channels = np.arange(len(channels)) if spot is None else spot.ravel()[is_pixel]
+    if len(channels) < 2:
+        return None
+    if len(np.unique(channels)) < len(channels):
+        raise InputError("Its setup lists a detector's ID twice, so they make no one image. Give each its own.")
+    if positions is not None:
+        col, row = positions[is_pixel].astype(np.int64).T
         row, col = row - min(row.min(), 0), col - min(col.min(), 0)
         shape = image_shape((row.max() + 1, col.max() + 1))
-        return ids[photon], pixel_table(shape, request, in_sequence=False)[row * shape[1] + col], shape
-    if request.shape and math.prod(request.shape) == photon.sum():
-        return ids[photon], pixel_table(request.shape, request, in_sequence=True), request.shape
+        return DetectorArray(channels, row * shape[1] + col, shape, in_sequence=False)
+    if request.shape and math.prod(request.shape) == len(channels):
+        return DetectorArray(channels, np.arange(len(channels)), request.shape, in_sequence=True)
+    if spots > 1:
+        raise InputError(
+            f"It has {spots:,} spots with {len(channels):,} detectors, and not their positions. "
+            "Give a shape with a pixel for each detector, or for a scan give shape and dwell."
+        )
     return None
-
-
-def _from_detector_array(stream: Stream, ids: Array, pixels: Array, shape: tuple[int, int]) -> Recording:
-    order, left_out = ids.argsort(), {OUTSIDE_CROP: 0, "of detectors with no position": 0}
-
-    def pieces() -> Iterator[tuple[Array, Array, Array]]:
-        for chunk in stream():
-            at = order[ids.searchsorted(chunk.channel, sorter=order).clip(max=len(ids) - 1)]
-            listed = ids[at] == chunk.channel
-            keep = listed & (pixels[at] >= 0)
-            for reason, lost in zip(left_out, (listed & ~keep, ~listed), strict=True):
-                left_out[reason] += int(np.count_nonzero(lost))
-            yield pixels[at[keep]], chunk.time[keep], np.ones(np.count_nonzero(keep), np.int32)
-
-    pixel, time, repeats = count_up(pieces(), math.prod(shape))
-    return Recording(pixel, time, shape, repeats=repeats, left_out=left_out, placed=True)
 
 
 def _scan_header(file: h5py.File, clock_unit: float) -> ScanHeader:

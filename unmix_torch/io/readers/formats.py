@@ -14,6 +14,7 @@ class Format(NamedTuple):
 
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...] = ()
+    unread: tuple[str, ...] = ()  # the suffixes of related formats, for which the reader says how to convert them
 
 
 # By module name, so that a format's library is imported only when such a file is opened.
@@ -26,6 +27,7 @@ READERS = {
     "json_tree": Format((".json", ".jsonl", ".ndjson")),
     "picoquant": Format((".ptu",), (b"PQTTTR",)),
     "becker_hickl": Format((".sdt",)),
+    "older_vendors": Format((".ht3", ".spc"), (b"HydraHarp", b"PicoHarp 300"), (".pt3", ".pt2", ".ht2", ".t3r")),
 }
 
 
@@ -35,7 +37,7 @@ def reader_for(path: Path) -> ModuleType:
     names = [name for name, known in READERS.items() if start.startswith(known.signatures)]
     is_gzipped = path.suffix.lower() == ".gz"
     suffix = (path.with_suffix("") if is_gzipped else path).suffix.lower()
-    names += [name for name, known in READERS.items() if suffix in known.suffixes]
+    names += [name for name, known in READERS.items() if suffix in (*known.suffixes, *known.unread)]
     if is_gzipped and names and names[0] not in ("text", "json_tree"):
         raise InputError("Only text and JSON are read while gzipped. Unpack it first.")
     if not names:

@@ -12,10 +12,16 @@ import ptufile
 
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io._account import PAST_PERIOD
-from unmix_torch.io._pulses import decay_variables
 from unmix_torch.io.files import captured_log
-from unmix_torch.io.layouts._markers import ScanHeader, scan_by_markers
-from unmix_torch.io.layouts._streams import Chunk, Stream, from_stream, scan_by_dwell, since_pulse, survey
+from unmix_torch.io.layouts._streams import (
+    Events,
+    ScanHeader,
+    Source,
+    Stream,
+    from_stream,
+    pulse_histograms,
+    with_markers,
+)
 from unmix_torch.io.layouts.frame_streams import look_ahead
 from unmix_torch.io.layouts.variables import Variables
 from unmix_torch.io.recording import Array, Recording, Request
@@ -26,81 +32,93 @@ PHOTON_AT_ZERO = 0x10000000  # in every record type; it decodes to the overflows
 T2_SYNC = 0x40  # the seven highest bits of a sync record, which ptufile gives as a photon of channel 0
 T3_BINS = 1 << 15
 STRAYS = 0.01  # share of the photons that may lie past a true period
+SYNC_INPUT = -1  # the channel that we give to those sync records
+T2_OR_T3 = 0x100  # the bit by which the T2 and the T3 record type of one device differ
+LONGEST_T2_TICK = 1e-9  # seconds
+IMAGE_SUBMODE = 3
 
 
 def read(path: Path, request: Request) -> Recording:
-    with request.holding(_opened(path)) as file:
-        tags = file.tags
-        if file.is_t3:
-            stream, tick, clock_unit = _t3_stream(path, file), file.tcspc_resolution, _t3_clock_unit(tags, request)
-        else:
-            tick = clock_unit = file.global_resolution
-            stream, period = _t2_stream(path, file, request)
-        found = survey(stream)
-        if request.dwell is None and len(found.markers.clock) and (request.shape or _is_image(tags)):
-            scan = scan_by_markers(found.markers, scan_header(tags, clock_unit), request)
-        else:
-            size = (tags.get("ImgHdr_PixY", 0), tags.get("ImgHdr_PixX", 0))
-            scan = scan_by_dwell(
-                found, replace(request, shape=request.shape or (size if min(size) > 0 else None)), clock_unit
-            )
+    notes: list[str] = []
+    with request.holding(_opened(path, notes)) as file:
+        tags, stream = file.tags, _stream(path, file)
         _check_planes(tags, request)
-        recording = replace(from_stream(stream, found, scan, request), header={"bin_width": tick})
-        if not file.is_t3:
-            return replace(recording, header={"bin_width": tick, "period": period})
-        return recording if request.period else _with_period(recording, tags)
+        if file.is_t3:
+            tick, clock_unit = (
+                file.tcspc_resolution,
+                request.period or file.global_resolution,
+            )  # the clock counts pulses
+            source = Source(stream, clock_unit, has_times=True, scan=scan_header(tags, clock_unit))
+        else:
+            tick, source = file.global_resolution, _t2_source(stream, file)
+        recording = from_stream(source, request).noting(*notes)
+        recording = replace(recording, header={**recording.header, "bin_width": tick})
+        return _with_period(recording, tags) if file.is_t3 and not request.period else recording
 
 
 @contextmanager
 def open_variables(path: Path) -> Iterator[Variables]:
     """The histogram of all photons of each channel, as of a point measurement of the pulse."""
-    with _opened(path) as file:
+    with _opened(path, []) as file:
         if not file.is_t3:
             raise InputError("This is a T2 measurement. Record the pulse in T3 mode, or save its histogram.")
-        curves: dict[int, Array] = {}
-        for chunk in _t3_stream(path, file)():
-            for channel in np.unique(chunk.channel).tolist():
-                curves[channel] = curves.get(channel, 0) + np.bincount(
-                    chunk.time[chunk.channel == channel], None, T3_BINS
-                )
-        last = max((int(np.flatnonzero(curve)[-1]) for curve in curves.values()), default=0)
-        yield decay_variables({channel: curve[: last + 1] for channel, curve in curves.items()}, file.tcspc_resolution)
+        yield pulse_histograms(_stream(path, file), T3_BINS, file.tcspc_resolution)
 
 
 def scan_header(tags: dict[str, Any], clock_unit: float) -> ScanHeader:
     """What PicoQuant's tags say of the scan. `clock_unit` is in seconds."""
 
-    def mask(name: str) -> int:
-        return 1 << int(tags[name]) - 1 if 0 < tags.get(name, 0) < 16 else 0
+    def whole(name: str) -> int:
+        return max(int(tags.get(f"ImgHdr_{name}", 0)), 0)
 
     return ScanHeader(
-        rows=max(int(tags.get("ImgHdr_PixY", 0)), 0),
-        columns=max(int(tags.get("ImgHdr_PixX", 0)), 0),
-        line_start=mask("ImgHdr_LineStart"),
-        line_stop=mask("ImgHdr_LineStop"),
-        frame=mask("ImgHdr_Frame"),
+        rows=whole("PixY"),
+        columns=whole("PixX"),
+        line_start=whole("LineStart"),
+        line_stop=whole("LineStop"),
+        frame=whole("Frame"),
         pixel_time=max(tags.get("ImgHdr_TimePerPixel", 0), 0) * 1e-3 / clock_unit,
         bidirectional=bool(tags.get("ImgHdr_BiDirect", 0)),
         sine=min(max(tags.get("ImgHdr_SinCorrection", 0) / 100, 0), 1),
+        is_image=tags.get("Measurement_SubMode", IMAGE_SUBMODE) == IMAGE_SUBMODE
+        and tags.get("ImgHdr_Dimensions", 3) >= 3,
     )
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[ptufile.PtuFile]:
+def _opened(path: Path, notes: list[str]) -> Iterator[ptufile.PtuFile]:
     with captured_log("ptufile"), path.open("rb") as handle, ptufile.PtuFile(handle) as file:
-        kind = file.tags["TTResultFormat_TTTRRecType"]
-        if kind not in set(ptufile.PtuRecordType):
+        if file.tags["TTResultFormat_TTTRRecType"] not in set(ptufile.PtuRecordType):
             raise InputError("Its record type is unknown. Update ptufile, or export a histogram stack.")
-        if file.is_t3 != ptufile.PtuRecordType(kind).name.endswith("T3"):
-            raise InputError("Its header and its record type disagree on T2 or T3 mode. Export it again.")
-        if not (file.global_resolution > 0 and (file.tcspc_resolution > 0 or not file.is_t3)):
-            raise InputError("Its header gives no time resolution. Export it again.")
         held, claimed = _record_count(path, file), file.tags.get("TTResult_NumberOfRecords", 0)
         if held < claimed:
             raise EOFError(f"{held:,} of {claimed:,} records")
         if 0 < claimed < held:
             warn(f"The header counts {claimed:,} records, and the file holds {held:,}; all were read.")
+        if file.is_t3 != file.record_type.name.endswith("T3"):
+            _settle_mode(path, file, notes)
+        if not (file.global_resolution > 0 and (file.tcspc_resolution > 0 or not file.is_t3)):
+            raise InputError("Its header gives no time resolution. Export it again.")
         yield file
+
+
+def _settle_mode(path: Path, file: ptufile.PtuFile, notes: list[str]) -> None:
+    """Where the header's mode and its record type disagree, take the mode in which the records are in order."""
+    t2_type, disorder = file.tags["TTResultFormat_TTTRRecType"] & ~T2_OR_T3, {}
+
+    def set_mode(mode: int) -> None:
+        file.tags.update(Measurement_Mode=mode, TTResultFormat_TTTRRecType=t2_type | T2_OR_T3 * (mode == 3))
+
+    for mode in (2, 3):
+        set_mode(mode)
+        clock = next((clock for _, _, clock in _records(path, file)), np.zeros(0))
+        disorder[mode] = np.count_nonzero(np.diff(clock) < 0)
+    mode, other = sorted(disorder, key=disorder.__getitem__)
+    has_its_resolution = (file.global_resolution <= LONGEST_T2_TICK) == (mode == 2)
+    if disorder[other] <= 10 * disorder[mode] or not has_its_resolution:
+        raise InputError("Its header and its record type disagree on T2 or T3 mode. Export it again.")
+    set_mode(mode)
+    notes.append(f"The header and the record type disagree on the mode. The records are T{mode}, and were read so.")
 
 
 def _record_count(path: Path, file: ptufile.PtuFile) -> int:
@@ -118,63 +136,34 @@ def _records(path: Path, file: ptufile.PtuFile) -> Iterator[tuple[Array, Array, 
         yield raw, decoded[:-1], clock[:-1]
 
 
-def _chunk(decoded: Array, clock: Array, is_photon: Array, time: Array) -> Chunk:
-    marks = np.flatnonzero(decoded["marker"])
-    return Chunk(clock[is_photon], time, decoded["channel"][is_photon], clock[marks], decoded["marker"][marks])
+def _stream(path: Path, file: ptufile.PtuFile) -> Stream:
+    has_sync_records = not file.is_t3 and file.record_type != ptufile.PtuRecordType.PicoHarpT2
 
-
-def _t3_stream(path: Path, file: ptufile.PtuFile) -> Stream:
-    def stream() -> Iterator[Chunk]:
-        for _, decoded, clock in _records(path, file):
-            is_photon = decoded["channel"] >= 0
-            yield _chunk(decoded, clock, is_photon, decoded["dtime"][is_photon])
-
-    return stream
-
-
-def _t2_stream(path: Path, file: ptufile.PtuFile, request: Request) -> tuple[Stream, float]:
-    """The stream and the period in seconds. Times count from the last sync record, and without any from the start."""
-    on_channel_zero = file.tags["TTResultFormat_TTTRRecType"] == ptufile.PtuRecordType.PicoHarpT2
-
-    def is_sync(raw: Array, decoded: Array) -> Array:
-        return decoded["channel"] == 0 if on_channel_zero else raw >> 25 == T2_SYNC
-
-    syncs = next(
-        (at for raw, decoded, clock in _records(path, file) if len(at := clock[is_sync(raw, decoded)]) > 2), None
-    )
-    spacing = None if syncs is None else np.diff(syncs)
-    synced = spacing is not None and np.mean(abs(spacing / np.median(spacing) - 1) < 0.01) > 0.5
-    if request.period is not None:
-        period = request.period / file.global_resolution
-    elif spacing is not None and synced:
-        period = float(spacing[abs(spacing / np.median(spacing) - 1) < 0.01].mean())
-        rate = file.tags.get("TTResult_SyncRate", 0) * file.global_resolution
-        period /= max(round(period * rate), 1)  # a divider passes only every so many pulses
-    else:
-        raise InputError(
-            "This T2 measurement has no regular sync records. Give the laser's period: instrument.period=100ns"
-        )
-
-    def stream() -> Iterator[Chunk]:
-        latest = 0 if syncs is None or not synced else int(syncs[0] - math.ceil(syncs[0] / period) * period)
+    def pieces() -> Iterator[Events]:
         for raw, decoded, clock in _records(path, file):
-            sync = is_sync(raw, decoded) if synced or not on_channel_zero else np.zeros(len(raw), bool)
-            is_photon = (decoded["channel"] >= 0) & ~sync
-            pulses = np.append(latest, clock[sync & synced])
-            latest, moments = pulses[-1], clock[is_photon]
-            lag = moments - pulses[np.maximum(pulses.searchsorted(moments, "right") - 1, 0)]
-            yield _chunk(decoded, clock, is_photon, since_pulse(lag, period))
+            channel, bits = decoded["channel"], decoded["marker"]
+            is_event = (channel >= 0) | (bits > 0)  # the others are overflows
+            if has_sync_records:
+                channel = np.where(raw >> 25 == T2_SYNC, SYNC_INPUT, channel)
+            events = Events(clock, channel, bits > 0, decoded["dtime"] if file.is_t3 else None)
+            yield with_markers(events.where(is_event), bits[is_event])
 
-    return stream, period * file.global_resolution
-
-
-def _t3_clock_unit(tags: dict[str, Any], request: Request) -> float:
-    """T3 records count pulses."""
-    return request.period or tags["MeasDesc_GlobalResolution"]
+    return pieces
 
 
-def _is_image(tags: dict[str, Any]) -> bool:
-    return tags.get("Measurement_SubMode") == 3 and tags.get("ImgHdr_Dimensions", 3) >= 3
+def _t2_source(stream: Stream, file: ptufile.PtuFile) -> Source:
+    """A PicoHarp's sync input is its channel 0, which may as well have a detector."""
+    is_picoharp, rate = file.record_type == ptufile.PtuRecordType.PicoHarpT2, file.tags.get("TTResult_SyncRate", 0)
+    return Source(
+        stream,
+        file.global_resolution,
+        has_times=False,
+        sync_rate=rate if rate > 0 else None,
+        sync_channel=0 if is_picoharp else SYNC_INPUT,
+        divider=file.tags.get("HWSync_Divider"),
+        not_photons=frozenset([SYNC_INPUT]),
+        scan=scan_header(file.tags, file.global_resolution),
+    )
 
 
 def _check_planes(tags: dict[str, Any], request: Request) -> None:
