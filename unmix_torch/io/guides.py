@@ -15,7 +15,7 @@ from torch.nn.functional import interpolate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.io.files import reading, split_variable
-from unmix_torch.io.layouts.variables import describe, find_name
+from unmix_torch.io.layouts.variables import describe, find_name, plain_arrays
 from unmix_torch.io.readers.formats import reader_for
 from unmix_torch.io.recording import Array, real_array
 from unmix_torch.physics.footprint import MOST_FINE_PIXELS, MOST_UPSAMPLE, check_upsample
@@ -44,10 +44,24 @@ def with_guide(capture: Capture, guide: Any = None, upsample: int | None = None)
         capture = capture.changed(upsample=int(upsample))
     if guide is None:
         return capture
-    images = read_guides(guide)
+    image = read_guide(guide, capture.shape)
+    return capture.changed(guide=_on_pixel_grid(image, capture).to(capture.device))
+
+
+def read_guide(source: Any, shape: tuple[int, int]) -> Tensor:
+    """(1 or 3, h, w) one guide, whose largest value is 1. It must have the aspect ratio of an image of this `shape`."""
+    images = read_guides(source)
     if len(images) != 1:
         raise InputError(f"guide holds {len(images)} images, and the capture is one. Give one, or make a movie.")
-    return capture.changed(guide=_on_pixel_grid(_channels_first(images[0]), capture).to(capture.device))
+    image = _channels_first(images[0])
+    (rows, columns), (height, width) = image.shape[1:], shape
+    if abs(math.log(rows * width / (columns * height))) > max(ASPECT_TOLERANCE, 0.5 / min(rows, columns)):
+        is_turned = abs(math.log(rows * height / (columns * width))) <= ASPECT_TOLERANCE
+        raise InputError(
+            f"guide has {rows} x {columns} pixels and the capture {height} x {width}: their aspect ratios differ, so "
+            f"they do not show the same view. {'Transpose or turn' if is_turned else 'Crop'} the guide."
+        )
+    return image
 
 
 def read_guides(source: Any) -> Sequence[Any]:
@@ -102,9 +116,10 @@ def _read_variable(path: Path, wanted: str | None) -> Array:
     if not hasattr(reader, "open_variables"):
         raise InputError("this format holds photons. Save the image as .png, .jpg, .tif, .npy or .mat.")
     with reader.open_variables(path) as variables:
-        images = {name: array for name, array in variables.items() if array.is_numeric and len(array.shape) > 1}
-        images = {name: array for name, array in images.items() if sorted(array.shape)[-2] > 1}
-        name = find_name(images, wanted or "guide") or (next(iter(images)) if len(images) == 1 and not wanted else None)
+        named = find_name(variables, wanted or "guide")
+        arrays = plain_arrays({named: variables[named]} if named else {} if wanted else variables)
+        images = {name: array for name, array in arrays.items() if sum(side > 1 for side in array.shape) > 1}
+        name = next(iter(images)) if len(images) == 1 else None
         if name is None:
             problem = f"it has no image {wanted!r}" if wanted else "it does not hold exactly one image"
             raise InputError(f"{problem}; it holds {describe(variables)}. Choose with guide=FILE:variable.")
@@ -128,12 +143,6 @@ def _channels_first(array: Array) -> Tensor:
 def _on_pixel_grid(image: Tensor, capture: Capture) -> Tensor:
     """The image with a whole number of its pixels to each of the capture's, so that both can be cropped alike."""
     (rows, columns), (height, width) = image.shape[1:], capture.shape
-    if abs(math.log(rows * width / (columns * height))) > max(ASPECT_TOLERANCE, 0.5 / min(rows, columns)):
-        is_turned = abs(math.log(rows * height / (columns * width))) <= ASPECT_TOLERANCE
-        raise InputError(
-            f"guide has {rows} x {columns} pixels and the capture {height} x {width}: their aspect ratios differ, so "
-            f"they do not show the same view. {'Transpose or turn' if is_turned else 'Crop'} the guide."
-        )
     most = min(MOST_UPSAMPLE, max(math.isqrt(MOST_FINE_PIXELS // (height * width)), 1))
     factor = min(max(round(rows / height), 1), most)
     if (rows, columns) == (height * factor, width * factor):

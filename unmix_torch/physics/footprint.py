@@ -105,6 +105,8 @@ class Footprint:
 
     def repeat(self, image: Tensor) -> Tensor:
         """An (..., H, W) image on the fine grid: each point has the value of the pixel in whose square it lies."""
+        if self.upsample == 1:
+            return image
         return image.repeat_interleave(self.upsample, -1).repeat_interleave(self.upsample, -2)
 
     @cached_property

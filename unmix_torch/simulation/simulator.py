@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from unmix_torch._kernels.photon_store import order_events
 from unmix_torch.calibration import ESTIMABLE
 from unmix_torch.capture import Capture, Truth
 from unmix_torch.errors import InputError, check_number, warn
+from unmix_torch.io.guides import read_guide, with_guide
 from unmix_torch.io.options import INSTRUMENT_KEYS, Time, instrument_fields
 from unmix_torch.io.recording import Request
-from unmix_torch.physics import PhotonModel
+from unmix_torch.physics import Footprint, PhotonModel
+from unmix_torch.physics.footprint import check_upsample
 from unmix_torch.physics.instrument import KEEP, PLAIN_PROFILES, Instrument
 from unmix_torch.physics.pulse import Pulse
 from unmix_torch.physics.sampling import draw
@@ -30,6 +33,7 @@ PULSES_PER_SIGNAL_PHOTON = 500
 MAX_PHOTONS = 1_000_000_000
 PHOTONS_AT_ONCE = 1 << 20
 NEAREST_DEPTH = 1e-3  # metres; it keeps 1 / depth^2 finite
+OWN_GUIDE = "scene"
 CURVES = ("pulse_shape", "background_shape", "tick_widths")
 
 
@@ -47,6 +51,8 @@ def simulate(
     stride: int = 1,
     calibration: str = "true",
     seed: int | None = 0,
+    guide: Any = None,
+    upsample: int | None = None,
     bin_width: Time | None = None,
     period: Time | None = KEEP,
     gate: Iterable[Time] | None = None,
@@ -89,6 +95,9 @@ def simulate(
         calibration: "true" leaves the instrument in the capture. With "estimated" the capture forgets its pulse, its
             background and its mask, so that a method must find them from the photons.
         seed: the same seed gives the same photons. None takes a new one from torch's random generator.
+        guide: a camera's image for the capture: "scene" for the scene's own; or one of the whole scene, as in `load`.
+        upsample: how many of the scene's points lie along the side of a pixel. The capture is that many times smaller
+            than the scene, and its truth is on the scene's grid. Rows and columns that fill no pixel are left out.
 
     Examples:
         >>> wall = Scene(depth=torch.full((8, 8), 3.0), intensity=torch.ones(8, 8))
@@ -104,20 +113,32 @@ def simulate(
     fields |= {"estimate_pulse_shape": estimate_pulse_shape, "estimate_hot_pixels": estimate_hot_pixels}
     fields.setdefault("pulses", max(LEAST_PULSES, round(PULSES_PER_SIGNAL_PHOTON * signal)))
 
-    scene = _prepared(scene, rules)
-    scene, lidar = _part_of(scene, replace(rules.instrument, **fields), crop, stride)
+    upsample = 1 if upsample is None else upsample
+    scene = _prepared(scene, rules, guide)
+    scene, lidar = _part_of(scene, replace(rules.instrument, **fields), crop, stride, upsample)
+    footprint = Footprint((len(scene.depth) // upsample, scene.depth.shape[1] // upsample), upsample, lidar.beam)
     if rules.falls_off and "background" not in lidar.maps:
-        lidar = replace(lidar, background=_with_mean(scene.intensity, float(fields["background"])))
-    truth = _truth_of(scene, lidar, rules, signal, veil, veil_share)
-    _warn_of_wrapping(truth, lidar)
-    lit = replace(truth, layer_depth=_in_middle_of_bin(truth.layer_depth, lidar)) if rules.rounds_depth else truth
-    capture = draw_photons(lit, lidar, seed).changed(truth=truth)
+        ambient = footprint.collect(scene.intensity[..., None].float())[..., 0].detach().clamp(min=0)
+        lidar = replace(lidar, background=_with_mean(ambient, float(fields["background"])))
+    # What each point is seen with: the maps of the pixel in whose square it lies.
+    point_maps: dict[str, Any] = {key: footprint.repeat(image) for key, image in lidar.maps.items()}
+    at_points = replace(lidar, **point_maps)
+    truth = _truth_of(scene, at_points, rules, signal, veil, veil_share)
+    _warn_of_wrapping(truth, at_points)
+    lit = replace(truth, layer_depth=_in_middle_of_bin(truth.layer_depth, at_points)) if rules.rounds_depth else truth
+    capture = draw_photons(lit, lidar, seed, upsample=upsample).changed(truth=truth)
+    if guide is not None and guide is not False:
+        capture = with_guide(capture, scene.intensity if scene.colour is None else scene.colour)
     return capture.with_instrument(**unknown) if unknown else capture
 
 
 @torch.no_grad()
-def draw_photons(truth: Truth, instrument: Instrument, seed: int | None = 0) -> Capture:
-    """Draw a capture. The instrument needs a pulse, a background, and a period or a gate."""
+def draw_photons(truth: Truth, instrument: Instrument, seed: int | None = 0, *, upsample: int = 1) -> Capture:
+    """Draw a capture. The instrument needs a pulse, a background, and a period or a gate.
+
+    Args:
+        upsample: how many of the truth's points lie along the side of a pixel.
+    """
     if seed is None:  # torch gives each worker of a DataLoader its own stream, and a new one in each epoch
         seed = int(torch.randint(2**62, (), device="cpu"))
     check_number("seed", seed, whole=True)
@@ -125,26 +146,39 @@ def draw_photons(truth: Truth, instrument: Instrument, seed: int | None = 0) -> 
     instrument = instrument.to("cpu")
     if instrument.pulse is None or instrument.background is None:
         raise InputError("To draw photons, the instrument needs a pulse and a background.")
-    height, width = truth.depth.shape
+    check_upsample(upsample, (1, 1))
+    if any(side % upsample for side in truth.depth.shape):
+        raise InputError(f"upsample={upsample} does not divide the truth's shape {tuple(truth.depth.shape)}.")
+    height, width = (side // upsample for side in truth.depth.shape)
     mask = torch.zeros(height, width, dtype=torch.bool) if instrument.mask is None else instrument.mask
     plain: dict[str, Any] = {key: word for key, word in PLAIN_PROFILES.items() if getattr(instrument, key) is None}
     model = PhotonModel(replace(_gated(instrument), mask=mask, **plain), (height, width))
-    expected = float(truth.layer_signal.sum(dtype=torch.float64) + model.background.photons.sum(dtype=torch.float64))
+    footprint, signal = model.footprint(upsample), truth.layer_signal
+    returned = signal.sum(dtype=torch.float64) / upsample**2
+    expected = float(returned + model.background.photons.sum(dtype=torch.float64))
     if expected > MAX_PHOTONS:
         raise InputError(
             f"That is {expected:.2g} photons, over the limit of {MAX_PHOTONS:,}; lower signal or background."
         )
     rng = np.random.default_rng(seed)
     step = max(1, int(PHOTONS_AT_ONCE * height / (expected + 1)))
+    response = torch.ones_like(model.response)
+    if footprint.kernel.numel() > 1:
+        step = max(1, min(step, PHOTONS_AT_ONCE // (width * footprint.kernel.numel())))
+        # The truth holds the response of each point's own pixel, but its light counts where it is collected.
+        response = model.response
+        signal = signal / footprint.repeat(response)
     bands = []
     for top in range(0, height, step):
         rows = slice(top, min(top + step, height))
-        pixel, tick, is_signal = draw(model, rows, truth.layer_depth[:, rows], truth.layer_signal[:, rows], rng)
+        depths, signals = footprint.points(truth.layer_depth, signal, rows)
+        pixel, tick, is_signal = draw(model, rows, depths, signals * response[rows], rng)
         bands.append(order_events(pixel, tick, 0, (rows.stop - top, width), is_signal))
     ticks, counts, labels = map(
         torch.cat, zip(*((tally.ticks, tally.lengths, label) for tally, label in bands), strict=True)
     )
-    return Capture(ticks, counts, model.instrument, model.instrument.gate_ticks[0], labels, truth).with_instrument()
+    origin = model.instrument.gate_ticks[0]
+    return Capture(ticks, counts, model.instrument, origin, labels, truth, upsample=upsample).with_instrument()
 
 
 def _photon_levels(signal: float, background: Any, level: Any, sbr: float | None) -> tuple[float, Any]:
@@ -194,7 +228,8 @@ def _to_forget(fields: dict[str, Any], calibration: str) -> dict[str, Any]:
     return unknown | ({"estimate_pulse_shape": True} if fields.get("estimate_pulse_shape") else {})
 
 
-def _prepared(scene: Scene | str | os.PathLike[str], rules: Protocol) -> Scene:
+def _prepared(scene: Scene | str | os.PathLike[str], rules: Protocol, guide: Any) -> Scene:
+    """The scene as the protocol wants it, with the user's `guide` as its colour."""
     if not isinstance(scene, Scene | str | os.PathLike):
         raise InputError("scene must be a Scene, a name or a path. Make one of arrays with Scene.from_rgbd.")
     scene = (scene if isinstance(scene, Scene) else load_scene(scene)).map_images(lambda image: image.detach().cpu())
@@ -202,10 +237,14 @@ def _prepared(scene: Scene | str | os.PathLike[str], rules: Protocol) -> Scene:
         filled = Scene.from_rgbd(scene.depth, scene.intensity, depth_scale=1)
         known = (scene.depth > 0) if scene.known is None else (scene.depth > 0) & scene.known
         scene = replace(scene, depth=filled.depth, known=known)
+    if not (isinstance(guide, bool | None) or (isinstance(guide, str) and guide == OWN_GUIDE)):
+        height, width = scene.depth.shape
+        view = interpolate(read_guide(guide, (height, width))[None], (height, width), mode="bilinear", antialias=True)
+        scene = replace(scene, colour=view[0].expand(3, -1, -1).permute(1, 2, 0))
     return rules.prepare(scene)
 
 
-def _part_of(scene: Scene, lidar: Instrument, crop: Any, stride: int) -> tuple[Scene, Instrument]:
+def _part_of(scene: Scene, lidar: Instrument, crop: Any, stride: int, upsample: int) -> tuple[Scene, Instrument]:
     """The chosen pixels of the scene, and of the instrument's maps."""
     check_number("stride", stride, 1, whole=True)
     height, width = scene.depth.shape
@@ -215,8 +254,12 @@ def _part_of(scene: Scene, lidar: Instrument, crop: Any, stride: int) -> tuple[S
         key: image[rows, cols] for key, image in lidar.maps.items() if image.shape == (height, width)
     }
     lidar = replace(lidar, **maps)
-    lidar.check_maps(part.depth.shape)
-    return part, lidar
+    check_upsample(upsample, (1, 1))
+    height, width = (side // upsample for side in part.depth.shape)
+    if not height * width:
+        raise InputError(f"upsample={upsample} is more than the scene's {tuple(part.depth.shape)} points. Lower it.")
+    lidar.check_maps((height, width))
+    return part.crop(slice(height * upsample), slice(width * upsample)), lidar
 
 
 def _truth_of(
