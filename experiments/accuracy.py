@@ -1,89 +1,116 @@
-"""Depth error, reflectivity error, coverage and time of each method, at each level, averaged over scenes and seeds.
+"""The tables of docs/benchmark.md and docs/accuracy.md. Each study is one `unmix evaluate +experiment=benchmark`.
 
-Each finished run is added to accuracy.csv, and a run that is there is not repeated. Delete the file to start anew.
+A study that was cut off goes on where it stopped. It writes all its jobs to STUDY.csv among the results. Unless keys or
+--output are given, it also puts its tables between their marks in the manual.
 """
 
 import argparse
-from itertools import product
-from statistics import fmean
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
 
-from common import (
-    BENCHMARK,
-    METHODS,
-    Row,
-    central_scene,
-    make_method,
-    make_parser,
-    print_table,
-    read_table,
-    run,
-    where,
-    write_table,
+from common import RESULTS, Row, make_parser, read_table, run, write_table
+
+from unmix_torch.cli.main import main as unmix
+from unmix_torch.io.atomic import atomic_path
+from unmix_torch.report.tables import Comparison, markdown_table
+
+DOCS = RESULTS.parents[1] / "docs"
+LABELS = ("file", "scene", "level", "seed", "method")
+SCORES = (
+    "depth_rmse",
+    "depth_mae",
+    "abs_rel",
+    "delta_1.01",
+    "delta_1.25",
+    "reflectivity_mse_db",
+    "coverage",
+    "seconds",
 )
 
-import unmix_torch as ut
-from unmix_torch.simulation.simulator import PROTOCOLS
 
-LEVELS = ("10:2", "5:2", "2:2", "10:10", "5:10", "2:10", "10:50", "5:50", "2:50", "3:100", "2:100", "1:100")
-SCORES = ("depth_rmse", "reflectivity_mse_db", "coverage", "seconds")
+class Study(NamedTuple):
+    """The `keys` that it adds to the benchmark, the `page` that shows it, and the key that makes its `columns`."""
 
-
-def photons(level: str) -> tuple[float, float]:
-    """The signal and the background of a level such as 2:50."""
-    try:
-        signal, background = map(float, level.split(":"))
-    except ValueError:
-        raise ut.InputError(f"A level is signal:background in photons a pixel, such as 2:50, not {level!r}.") from None
-    return signal, background
+    keys: list[str]
+    page: str
+    columns: str = "level"
 
 
-def summarise(rows: list[Row], options: argparse.Namespace) -> list[Row]:
-    """The mean scores of each level and method, over the scenes and seeds that were asked for."""
-    asked = [row for row in rows if row["scene"] in options.scenes and int(row["seed"]) in options.seeds]
-    table = []
-    for level, method in product(options.levels, options.methods):
-        runs = where(asked, level=level, method=method)
-        means = {key: fmean(float(row[key]) for row in runs) if runs[0][key] != "" else "" for key in SCORES}
-        table.append({"level": level, "method": method, "runs": len(runs), **means})
-    return table
+STUDIES = {
+    "lindell": Study([], "benchmark.md"),
+    "lindell_small": Study(["protocol=lindell_small"], "benchmark.md"),
+    "paper": Study(
+        ["protocol=paper", "calibration=true", "level=2:50", "scene=Art,Bowling1", "seed=0,1"], "accuracy.md", "scene"
+    ),
+    "histogram": Study(
+        ["protocol=histogram", "level=10:2,2:50,1:100", "method=pixelwise,shin,unmixing,soft,learned,oracle"],
+        "accuracy.md",
+    ),
+}
+
+
+def measure(name: str, study: Study, options: argparse.Namespace) -> None:
+    """Run a study, and record it."""
+    folder = options.pictures / name
+    keys = {word.partition("=")[0]: word for word in (*study.keys, *options.keys)}.values()  # a later one replaces
+    launcher = ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={options.workers}"] if options.workers > 1 else []
+    words = ["evaluate", "+experiment=benchmark", *keys, *launcher, f"device={options.device}", f"output={folder}"]
+    if status := unmix(words):
+        sys.exit(status)
+    jobs = [_labels_and_scores(row) for row in read_table(folder / "sweep.csv")]
+    write_table(options.results / f"{name}.csv", jobs)
+    if options.results == RESULTS and not options.keys:
+        _replace_marked(DOCS / study.page, name, lambda metric: _text_of(jobs, study.columns, metric))
+
+
+def _labels_and_scores(row: Row) -> Row:
+    job = {key: Path(row[key]).stem if key == "file" else row[key] for key in LABELS if key in row}
+    for key in SCORES:
+        with suppress(KeyError, ValueError):
+            job[key] = float(row[key])
+    return job
+
+
+def _text_of(jobs: list[Row], columns: str, metric: str) -> str:
+    """A table of methods against the values of the key `columns`; for the coverage, its range for each method."""
+    if metric == "coverage":
+        lines = ["| Method | Lowest | Highest |", "| --- | ---: | ---: |"]
+        for method in dict.fromkeys(job["method"] for job in jobs if metric in job):
+            values = [job[metric] for job in jobs if job["method"] == method]
+            lines.append(f"| {method} | {min(values):.1%} | {max(values):.1%} |")
+        return "\n".join(lines)
+    rows = [job | {"level": job[columns]} for job in jobs]
+    if columns == "file":
+        rows += [job | {"level": "Mean"} for job in jobs]
+    tables = Comparison(rows, LABELS).tables()
+    return markdown_table(next(table for table in tables if table.metric == metric))
+
+
+def _replace_marked(page: Path, name: str, text_of: Callable[[str], str]) -> None:
+    """Fill each place between <!-- table NAME METRIC --> and <!-- end -->."""
+    place = re.compile(rf"(<!-- table {name} (\S+) -->).*?(<!-- end -->)", re.DOTALL)
+    text = place.sub(lambda found: f"{found[1]}\n\n{text_of(found[2])}\n\n{found[3]}", page.read_text("utf-8"))
+    with atomic_path(page) as temporary:
+        temporary.write_text(text, "utf-8")
+    print(f"Wrote the tables into {page}")
+
+
+def add_options(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    parser.add_argument("--keys", nargs="+", default=[], help="more keys for the command, such as method=soft")
+    parser.add_argument("--workers", type=int, default=1, help="processes that run jobs side by side")
+    return parser
 
 
 def main(options: argparse.Namespace) -> None:
-    levels = {level: photons(level) for level in options.levels}
-    methods = {name: make_method(name) for name in options.methods}
-    scenes = {name: central_scene(name, options.crop) for name in options.scenes}
-    shared = {"protocol": options.protocol, "crop": str(options.crop), "background": options.background}
-    path = options.results / "accuracy.csv"
-    rows = read_table(path)
-    if rows and not {*shared, "level", "scene", "seed", "method", *SCORES} <= rows[0].keys():
-        raise ut.InputError(f"{path} has other columns than this script writes; move it, or give another --output.")
-
-    for (level, (signal, background)), scene, seed in product(levels.items(), scenes, options.seeds):
-        case = {**shared, "level": level, "scene": scene, "seed": str(seed)}
-        missing = [name for name in methods if not where(rows, **case, method=name)]
-        if not missing:
-            continue
-        capture = ut.simulate(scenes[scene], signal=signal, background=background, protocol=options.protocol, seed=seed)
-        if options.background == "estimated":
-            capture = capture.with_instrument(background=None)
-        for name in missing:
-            scores = ut.score(ut.reconstruct(capture, methods[name], device=options.device), capture)
-            rows.append({**case, "method": name, **{key: scores.get(key, "") for key in SCORES}})
-            write_table(path, rows)
-            print(f"{level} {scene} seed {seed} {name}: {scores['depth_rmse']:.4f} m", flush=True)
-
-    table = summarise(where(rows, **shared), options)
-    write_table(options.results / "accuracy_summary.csv", [shared | row for row in table])
-    print_table(table)
+    for name in options.studies:
+        measure(name, STUDIES[name], options)
 
 
 if __name__ == "__main__":
-    parser = make_parser(__doc__)
-    parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS, help="at their default parameters")
-    parser.add_argument("--scenes", nargs="+", default=BENCHMARK, help="names or folders")
-    parser.add_argument("--protocol", default="histogram", choices=PROTOCOLS, help="of the simulation")
-    parser.add_argument("--levels", nargs="+", default=LEVELS, help="signal:background, in mean photons a pixel")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="of the photons")
-    parser.add_argument("--background", default="estimated", choices=("estimated", "known"), help="to the methods")
-    parser.add_argument("--crop", type=int, default=0, help="side of the central square; 0 for the whole scene")
-    run(main, parser, scenes=["Motorcycle"], levels=["10:2", "2:50"], crop=32)
+    parser = add_options(make_parser(__doc__))
+    parser.add_argument("--studies", nargs="+", default=list(STUDIES), choices=STUDIES, help="which to run")
+    run(main, parser, studies=["histogram"], keys=["scene=Motorcycle", "crop=[234,266,354,386]", "level=10:2"])

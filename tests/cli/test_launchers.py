@@ -49,7 +49,7 @@ def test_workers_share_out_the_gpus(unmix, probe, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("gpus", "device", "shares"),
+    ("gpus", "asked", "shares"),
     [
         (None, "auto", ["0", "1", "2", "3", "0"]),
         (2, "cuda", ["0,1", "2,3"]),
@@ -57,11 +57,11 @@ def test_workers_share_out_the_gpus(unmix, probe, monkeypatch):
         (0, "auto", [""]),
     ],
 )
-def test_each_workers_gpus(monkeypatch, gpus, device, shares):
+def test_each_workers_gpus(monkeypatch, gpus, asked, shares):
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
     pool = Processes(None, len(shares), threads=None, gpus=gpus, seconds=None)
-    assert [pool._gpus_of(place, [SimpleNamespace(device=device)]) for place in range(len(shares))] == shares
+    assert [pool._gpus_of(place, [SimpleNamespace(device=asked)]) for place in range(len(shares))] == shares
 
 
 def test_a_worker_keeps_to_its_capture_and_leaves_the_others_theirs():

@@ -77,25 +77,31 @@ def test_the_real_data_experiment_takes_any_capture(quick, tmp_path):
 
 
 def test_accuracy_covers_every_method(quick):
-    rows = quick("accuracy", "--levels", "10:2", table="accuracy_summary")
+    rows = quick("accuracy", table="histogram")
     assert [row["method"] for row in rows] == ["pixelwise", "shin", "unmixing", "soft", "learned", "oracle"]
     assert values(rows, "depth_rmse", method="soft") < values(rows, "depth_rmse", method="pixelwise")
-    assert 0.5 < values(rows, "coverage", method="soft") <= 1
+    # Nominally 95%. Under 88% a user could not rely on it, and near 100% it would say nothing.
+    assert 0.88 <= values(rows, "coverage", method="soft") <= 0.995
 
 
-def test_accuracy_resumes_and_keeps_settings_apart(quick, capsys):
-    first = quick("accuracy", "--methods", "pixelwise")
-    capsys.readouterr()
-    assert quick("accuracy", "--methods", "pixelwise", "--seeds", "0", "1")[:2] == first
-    assert "seed 0" not in capsys.readouterr().out
-    other = quick("accuracy", "--methods", "pixelwise", "--crop", "8", table="accuracy_summary")
-    assert values(other, "runs").tolist() == [1, 1]
+def test_accuracy_puts_its_tables_between_their_marks(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(EXPERIMENTS)
+    script = runpy.run_path(str(EXPERIMENTS / "accuracy.py"))
+    page, other = tmp_path / "page.md", "<!-- table b depth_rmse -->kept<!-- end -->"
+    page.write_text(f"before\n<!-- table a depth_rmse -->old<!-- end -->\n{other}")
+    jobs = [
+        {"file": file, "method": "soft", "depth_rmse": error, "seconds": 1.0}
+        for file, error in [("x", 0.1), ("y", 0.3)]
+    ]
+    script["_replace_marked"](page, "a", lambda metric: script["_text_of"](jobs, "file", metric))
+    text = page.read_text()
+    assert "| soft | **0.1000** | **0.3000** | **0.2000** |" in text and "old" not in text and text.endswith(other)
 
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["accuracy", "--levels", "2"], "2:50"),
+        (["accuracy", "--keys", "scene=Motorcycle", "level=2", "method=soft"], "2:50"),
         (["panel", "--sbr", "0"], "--sbr"),
         (["real_data", "--signal", "99"], "--signal"),
     ],

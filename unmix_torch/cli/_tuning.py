@@ -30,8 +30,9 @@ def tune(job: Job) -> Metrics:
     method = job.method()
     captures = [read(job)] if job.file else [simulated(job, index) for index in range(len(job.scenes))]
     captures = [calibrated_for(method, capture) for capture in captures]
+    is_supervised = job.file is None or job.settings["truth"] is not None
     with console.progress(job.quiet):
-        tuned = tuning.tune(captures, method, supervised=job.file is None, **job.options_of(tuning.tune))
+        tuned = tuning.tune(captures, method, supervised=is_supervised, **job.options_of(tuning.tune))
     values = {name: float(f"{value:.4g}") for name, value in tuned.weights.items()}
     job.write("tuned.yaml", _tuned_config(job, values))
     job.draw("tuning.png", plots.tuning_progress(tuned.history))

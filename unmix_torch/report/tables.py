@@ -43,6 +43,7 @@ class Table:
     caption: str
     columns: list[str]
     rows: dict[str, list[Entry]]
+    metric: str = ""
 
 
 class Comparison:
@@ -104,7 +105,7 @@ class Comparison:
             columns["Seconds"] = _entries([FAILED if each is None else each for each in seconds], decimals, False)
         rows = {name: [column[place] for column in columns.values()] for place, name in enumerate(self._settings)}
         measured = {name: entries for name, entries in rows.items() if any(entry.text for entry in entries)}
-        return Table(self._caption(metric, with_time), list(columns), measured)
+        return Table(self._caption(metric, with_time), list(columns), measured, metric)
 
     def _mean(self, level: str, setting: str, metric: str) -> float | str:
         """The mean over the repeats, or why there is none. One over fewer repeats than the others' would mislead."""
@@ -149,13 +150,16 @@ class Comparison:
 
 
 def as_markdown(tables: Sequence[Table]) -> str:
-    parts = [f"<!-- {SIGNATURE} -->"]
-    for table in tables:
-        lines = [["Method", *map(_markdown_text, table.columns)], ["---", *["---:"] * len(table.columns)]]
-        for name, entries in table.rows.items():
-            lines.append([_markdown_text(name), *(f"**{text}**" if is_best else text for text, is_best in entries)])
-        parts += [_markdown_text(table.caption), "\n".join(f"| {' | '.join(line)} |" for line in lines)]
-    return "\n\n".join(parts) + "\n"
+    """A page with each table under its caption."""
+    parts = [part for table in tables for part in (_markdown_text(table.caption), markdown_table(table))]
+    return "\n\n".join([f"<!-- {SIGNATURE} -->", *parts]) + "\n"
+
+
+def markdown_table(table: Table) -> str:
+    lines = [["Method", *map(_markdown_text, table.columns)], ["---", *["---:"] * len(table.columns)]]
+    for name, entries in table.rows.items():
+        lines.append([_markdown_text(name), *(f"**{text}**" if is_best else text for text, is_best in entries)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def as_latex(tables: Sequence[Table]) -> str:

@@ -104,7 +104,10 @@ class Plan:
     def _list_scenes(self) -> None:
         """Replace each folder of scenes by its scenes."""
         if "scene" in self.overrides:
-            names = [self._config_of([word]).scene for word in _words_of(self.overrides["scene"])]
+            words = _words_of(self.overrides["scene"])
+            names = [
+                self._config_with(word).scene if "${" in word else str(self._parse(word).value()) for word in words
+            ]
         else:
             names = [self._config.scene]
         scenes = find_scenes(names)
@@ -127,7 +130,7 @@ class Plan:
             if match and match["key"] in self._method_names and match["rest"].startswith("."):
                 own += [f"{match['plus']}method{match['rest']}"] if match["key"] == name else []
             elif match and not match["plus"] and len(choices) > 1:
-                takers = [each for each in choices if match["key"] in self._compose((each,)).method]
+                takers = [each for each in choices if match["key"] in self._config_with(each).method]
                 kept += [word] if choice in takers or not takers else []  # Hydra refuses a key that none has
             else:
                 kept.append(word)
@@ -160,6 +163,16 @@ class Plan:
             config.hydra.job.id = config.hydra.job.num = self._count
         self._count += 1
         return config
+
+    def _config_with(self, word: str) -> DictConfig:
+        """The sweep's config with one value of one key, and with none of the keys of its methods."""
+        others = {
+            key: override for key, override in self.overrides.items() if key != word.partition("=")[0].lstrip("+")
+        }
+        words = [
+            _words_of(each)[0] for key, each in others.items() if "method" not in key and not each.is_sweep_override()
+        ]
+        return self._compose((*words, word))
 
     def _is_plain_and_swept(self, override: Override) -> bool:
         key = override.get_key_element()
