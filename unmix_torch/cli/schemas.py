@@ -81,8 +81,8 @@ def method_keys() -> Fields:
 
 def result_keys() -> Fields:
     """Where a method runs, and how its result is judged and written."""
-    fields = keywords(unmix_torch.reconstruct, omit=["method", "evidence"]) | {"objective": (str | None, None)}
-    fields |= keywords(unmix_torch.score, omit=["truth"])
+    fields = keywords(unmix_torch.reconstruct, omit=["method", "evidence", "guide", "upsample"])
+    fields |= keywords(unmix_torch.score, omit=["truth"]) | {"objective": (str | None, None)}
     return fields | keywords(save_result, omit=["keep", "truth", "capture", "command"])
 
 
