@@ -17,7 +17,7 @@ from unmix_torch.learning.losses import Errors, at_level, held_out_loss
 from unmix_torch.learning.optimizer import Muon
 from unmix_torch.learning.pool import NetworkExamples
 from unmix_torch.methods.base import Method, prepare_capture
-from unmix_torch.methods.scheduling import scheduling_of, threads_for
+from unmix_torch.methods.scheduling import full_precision, scheduling_of, threads_for
 from unmix_torch.result import Result
 
 Loss = Callable[[Result, Capture], Tensor]
@@ -115,11 +115,11 @@ class TrainingModule(LightningModule):
         else:
             examples = [self._example(item, stage) for item in batch]
             # The solvers need all digits of float32, so mixed precision is only for methods that have none.
-            with self._full_precision() if hasattr(self.method, "depth_penalty") else nullcontext():
+            with full_precision(self.device) if hasattr(self.method, "depth_penalty") else nullcontext():
                 pairs = list(zip(self(examples), examples, strict=True))
             if self.loss == "supervised":
                 errors = [Errors.of(result, example.capture) for result, example in pairs]
-        with self._full_precision():
+        with full_precision(self.device):
             losses = [each.loss() for each in errors] or [self._loss_of(*pair) for pair in pairs]
         tile_losses, summaries = torch.cat([loss.flatten() for loss in losses]), [each.summary() for each in errors]
         values = {"loss": tile_losses.detach()}
@@ -142,9 +142,6 @@ class TrainingModule(LightningModule):
             return loss(result, example.capture).mean()
         share = Split(example.capture, example.held_out).share
         return loss(at_level(result, (1 - share) / share), example.held_out).mean()
-
-    def _full_precision(self) -> AbstractContextManager[Any]:
-        return torch.autocast(self.device.type, enabled=False)
 
     def _fast_precision(self) -> AbstractContextManager[Any]:
         """Asked only during a step: to ask CUDA earlier would start it before Lightning forks."""

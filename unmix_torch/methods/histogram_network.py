@@ -12,6 +12,7 @@ from unmix_torch.capture import Capture
 from unmix_torch.devices import OUT_OF_MEMORY
 from unmix_torch.errors import InputError, check_number, warn
 from unmix_torch.methods.base import Method, make_result
+from unmix_torch.methods.scheduling import full_precision
 from unmix_torch.optim.filters import box_mean, box_sum
 from unmix_torch.photons.likelihood import log_likelihood_ratio
 from unmix_torch.photons.matched_filter import signal_at
@@ -126,7 +127,7 @@ def _photons_at(capture: Capture, time: Tensor) -> tuple[Tensor, Tensor]:
 
     Among all bins, noise reaches a log-likelihood ratio of about log(bins). Twice that is asked for.
     """
-    with torch.autocast(capture.device.type, enabled=False):
+    with full_precision(capture.device):
         signal = signal_at(capture, time)
         ratio = log_likelihood_ratio(capture, time[None], box_mean(signal, VALIDITY_RADIUS)[None])
         return signal, box_sum(ratio, VALIDITY_RADIUS) > 2 * math.log(capture.span)

@@ -61,6 +61,12 @@ def threads_for(method: nn.Module) -> AbstractContextManager[None]:
     return threads_by_batch() if scheduling_of(method).own_threads else nullcontext()
 
 
+def full_precision(device: torch.device) -> AbstractContextManager[None]:
+    """A context that suspends mixed precision, which is for networks alone: times need all digits of float32."""
+    is_mixed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_mixed else nullcontext()
+
+
 def in_batches(
     run: Callable[[Capture], Outcome], captures: Sequence[Capture], frame_of: Callable[[Outcome, int], Outcome]
 ) -> list[Outcome]:

@@ -18,7 +18,7 @@ from unmix_torch.methods.footprint import invert_footprint
 from unmix_torch.methods.learned.features import FEATURE_NAMES, FirstEstimate, first_estimate, recorded_share
 from unmix_torch.methods.learned.network import FORMAT, READABLE_VERSIONS, SHIPPED_WEIGHTS, UNet, from_version_1
 from unmix_torch.methods.learned.outputs import OUTPUT_NAMES, Refined, apply_outputs
-from unmix_torch.methods.scheduling import Scheduling, in_batches
+from unmix_torch.methods.scheduling import Scheduling, full_precision, in_batches
 from unmix_torch.methods.soft import Soft
 from unmix_torch.methods.weights import check_format, fill, read_tensors
 from unmix_torch.result import Result
@@ -99,7 +99,7 @@ class Learned(Method):
     def gather(self, capture: Capture) -> NetworkEvidence:
         """Run `Soft`, and work out the network's input."""
         capture = capture.without_footprint()
-        with torch.autocast(capture.device.type, enabled=False):  # mixed precision is for the network alone
+        with full_precision(capture.device):
             evidence = self.soft.gather(capture, rivals=True)
             first = self.soft.fit(capture, evidence)
             stages.begin("network", 0.95)
