@@ -233,3 +233,17 @@ def test_the_truth_gives_the_shape_and_is_cropped_with_the_image(tmp_path, cube_
     save_capture(capture, path)
     truth = ut.load(path).truth
     np.testing.assert_array_equal(truth.depth * truth.known, depth[:2, :4])
+
+
+def test_numbered_columns_are_read_in_the_order_of_their_numbers(tmp_path, cube_of):
+    order = sorted(range(16), key=str)
+    header = ",".join(f"bin{at}" for at in order)
+    np.savetxt(tmp_path / "a.csv", CUBES[0].reshape(15, 16)[:, order], "%d", ",", header=header, comments="")
+    capture = ut.load(tmp_path / "a.csv", axes=["pixel", "bin"], shape=(3, 5), bin_width=TICK)
+    np.testing.assert_array_equal(cube_of(capture, 16), CUBES[0])
+
+
+@pytest.mark.parametrize("source", [BINS, CUBES[0]])
+def test_the_keys_of_a_stream_are_refused_for_other_sources(source):
+    with pytest.raises(ut.InputError, match="sync_channel is for a stream"):
+        ut.load(source, sync_channel=0, bin_width=TICK)

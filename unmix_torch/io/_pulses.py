@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from unmix_torch.errors import InputError
+from unmix_torch.io.limits import LIMITS
 from unmix_torch.io.recording import Array
 from unmix_torch.io.stored import Stored
 from unmix_torch.io.ticks import LONGEST_TICK
@@ -15,6 +16,7 @@ from unmix_torch.physics.pulse import MeasuredPulse, lobe_width
 FEW_SAMPLES = 20  # fewer are all pulse, with no floor and no wrapping
 QUIET = 0.002  # of the peak
 SURE = 4  # standard deviations
+TRIMMED_VARIANCE = 0.37  # the mean square of the smaller three quarters of a standard normal's magnitudes
 
 
 def decay_variables(curves: dict[int, Array], bin_width: float | None) -> dict[str, Stored]:
@@ -56,7 +58,7 @@ def _from_table(table: Array, headings: tuple[str, ...], bin_width: float) -> tu
     places = (time - time[0]) / (time[-1] - time[0]) * (len(time) - 1)
     if abs(places - np.arange(len(time))).max() < 0.5:  # even, but for the printed decimals
         step = (time[-1] - time[0]) / (len(time) - 1)
-    elif (time[-1] - time[0]) / step < 1 << 24:
+    elif (time[-1] - time[0]) / step < LIMITS["time bins"]:
         counts = np.interp(np.arange(time[0], time[-1] + step / 2, step), time, counts)
     else:
         raise InputError("The times of instrument.pulse_shape are far from evenly spaced. Resample it.")
@@ -72,7 +74,7 @@ def _time_unit(heading: str, step: float, bin_width: float) -> float:
         return unit
     if step == 1 or {"bin", "bins", "tick", "ticks", "channel", "index"} & set(words):
         return bin_width
-    if step < 1e-7:
+    if step < 1e-7:  # so small a step is in seconds
         return 1
     if unit := next((unit for unit in (1e-12, 1e-9, 1e-6) if math.isclose(step * unit, bin_width, rel_tol=0.01)), None):
         return unit
@@ -91,11 +93,12 @@ def _smoothed(samples: Array, width: float, mode: str = "constant") -> Array:
 def _noise(samples: Array) -> float:
     """The standard deviation of the floor, from neighbours' differences; the largest belong to the pulse."""
     steps = np.sort(abs(np.diff(samples)))
-    return float(np.sqrt(np.mean(steps[: max(len(steps) * 3 // 4, 1)] ** 2) / (2 * 0.37)))
+    return float(np.sqrt(np.mean(steps[: max(len(steps) * 3 // 4, 1)] ** 2) / (2 * TRIMMED_VARIANCE)))
 
 
 def _unwrapped(samples: Array) -> Array:
     """A histogram over a period may begin within the pulse. It is then cut anew, in its longest quiet stretch."""
+    # Where most samples are above 0, the others lie outside the timer's range, and say nothing of the floor.
     recorded = samples[samples > 0] if np.mean(samples > 0) > 0.5 else samples
     floor = float(np.quantile(recorded, 0.25))
     quiet = _smoothed(samples, 1, "wrap") - floor < max(QUIET * (samples.max() - floor), SURE * _noise(samples))

@@ -13,7 +13,9 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from unmix_torch._kernels.photon_store import SparseHistograms, order_bins, order_events
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.io._account import MASKED, OUTSIDE_CROP, OUTSIDE_GATE, account, warn_of_losses
@@ -29,6 +31,7 @@ from unmix_torch.io.sources import file_of, open_source, variables_in
 from unmix_torch.io.ticks import before_period_stop, forward_ticks, period_stop, whole_ticks
 from unmix_torch.io.truth import fit_truth, read_truth
 from unmix_torch.physics import Instrument
+from unmix_torch.physics.instrument import MAX_SPAN
 
 
 def blank_capture(shape: tuple[int, int], instrument: Instrument, estimated: tuple[str, ...] = ()) -> Capture:
@@ -121,18 +124,17 @@ class FrameSource:
         kept = _within_gate(_unmasked(image, instrument), instrument)
         self._photons += kept.photons()
         self._left_out.update(kept.left_out)
-        # Photons that are left out still blind a detector that misses some, so the capture must see them too.
-        events = image if instrument.detector != "linear" and len(kept.time) else kept
-        made = Capture.from_pixels(events.pixel, events.time, like.shape, instrument, events.is_signal, events.repeats)
-        blinding = made.blinding
-        if (detected := self._all_detections(image)) is not None and instrument.detector != "linear":
-            bare = Instrument(self._tick)
-            whole = Capture.from_pixels(detected.pixel, detected.time, like.shape, bare, repeats=detected.repeats)
-            blinding = replace(whole.tally, ticks=whole.tally.ticks + (whole.origin - made.origin))
+        origin = _earliest(kept) if instrument.gate is None else instrument.gate_ticks[0]
+        tally, labels = _ordered(kept, origin)
+        # Photons that are left out still blind a detector that misses some, so the capture keeps those too.
+        blinding = None
+        if instrument.detector != "linear" and (detected := self._all_detections(image)) is not kept:
+            blinding, _ = _ordered(detected, earliest := _earliest(detected))
+            blinding = replace(blinding, ticks=blinding.ticks + (earliest - origin))
         return like.changed(
-            tally=made.tally,
-            origin=made.origin,
-            is_signal=made.is_signal,
+            tally=tally,
+            origin=origin,
+            is_signal=labels,
             blinding=blinding,
             guide=image.guide,
             upsample=self.blank.upsample,
@@ -181,8 +183,29 @@ class FrameSource:
         guided = self._cropped(with_guide(self._whole, self._guides[number])) if number else self.blank
         return replace(image, guide=guided.guide)
 
-    def _all_detections(self, image: Recording) -> Recording | None:
-        return image.all_detections and self._timed(self._placed(self._in_ticks(image.all_detections)))
+    def _all_detections(self, image: Recording) -> Recording:
+        if image.all_detections is None:
+            return image
+        return self._timed(self._placed(self._in_ticks(image.all_detections)))
+
+
+def _earliest(image: Recording) -> int:
+    """The first tick. The others must lie near enough to be counted from it in 32 bits."""
+    if not len(image.time):
+        return 0
+    if int(image.time.max()) - (earliest := int(image.time.min())) >= MAX_SPAN:
+        raise InputError(f"The times span over {MAX_SPAN:,} ticks; give times since the last laser pulse.")
+    return earliest
+
+
+def _ordered(image: Recording, origin: int) -> tuple[SparseHistograms, Tensor | None]:
+    """The photons as a capture stores them, with their ticks counted from `origin`; and their labels."""
+    pixel, time, repeats = image.pixel, image.time, image.repeats
+    if repeats is None:
+        return order_events(pixel, time, origin, image.shape, image.is_signal)
+    if image.photons() <= 2 * len(time):  # they will be stored one by one, and are written out quickest here
+        return order_events(pixel.repeat(repeats), time.repeat(repeats), origin, image.shape, None)
+    return order_bins(pixel, time, origin, image.shape, repeats), None
 
 
 def _unmasked(image: Recording, instrument: Instrument) -> Recording:

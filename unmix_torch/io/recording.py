@@ -81,6 +81,12 @@ class Request:
             warn(f"Left out the last {rest:,} of {available:,} frames, which do not fill an image of {size:,}.")
         return range(wanted.start, wanted.stop - rest, size)
 
+    def check_no_stream_keys(self) -> None:
+        """Refuse the keys of a stream, for a source whose photons have their pixels and times already."""
+        if self.sync_channel is not None or self.markers is not None:
+            key = "markers" if self.sync_channel is None else "sync_channel"
+            raise InputError(f"{key} is for a stream of time tags, and this is none. Leave it out.")
+
     def check_fits(self, recording: "Recording") -> None:
         """Refuse a shape or frames that the `recording` does not have."""
         if self.shape not in (None, recording.shape):

@@ -12,6 +12,7 @@ from unmix_torch.physics.instrument import Instrument
 FINE_TICK = 10e-12  # seconds; rounding to it adds under half a millimetre to a photon's spread
 LONGEST_TICK = 1e-4  # seconds; a longer one is a number typed without its unit
 FEMTOSECOND = 1e-15
+FAR_PAST, FEW_STRAYS = 1.1, 0.01  # times the period; and the share of the photons that may lie beyond that
 NO_TICK = "The tick length is not in the file. Give it, as in instrument.bin_width=8ps"
 
 
@@ -60,7 +61,7 @@ def period_stop(tick: Array, instrument: Instrument, repeats: Array | None) -> i
         return None
     end = max(instrument.period, instrument.gate[1] if instrument.gate else 0) / instrument.bin_width
     stop, latest = math.ceil(end - 1e-3), int(tick.max(initial=0))
-    if latest >= stop and _photons(tick > 1.1 * end + 1, repeats) > 0.01 * _photons(tick >= 0, repeats):
+    if latest >= stop and _photons(tick > FAR_PAST * end + 1, repeats) > FEW_STRAYS * _photons(tick >= 0, repeats):
         raise InputError(
             f"The times reach {latest * instrument.bin_width:.3g} s, far past the period of {instrument.period:.3g} s: "
             "a wrong unit? Check instrument.bin_width and instrument.period, and count from the last laser pulse "

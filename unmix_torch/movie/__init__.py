@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from unmix_torch._kernels.batching import as_they_come, in_full_batches
 from unmix_torch.capture import Capture
 from unmix_torch.devices import choose_device
 from unmix_torch.errors import InputError, check_number, holding_warnings, warn, warning_once
@@ -21,7 +22,6 @@ from unmix_torch.io.options import Time
 from unmix_torch.io.recording import Recording
 from unmix_torch.io.saved_results import MovieRecord
 from unmix_torch.methods import batches as batching
-from unmix_torch.movie._batching import as_they_come, in_full_batches
 from unmix_torch.movie._calibration import calibrate_on_opening
 from unmix_torch.physics import Instrument
 from unmix_torch.result import Result
@@ -111,8 +111,10 @@ def reconstruct_movie(
     notes = list(footage.blank.notes)
     captures = _captures(footage, chain(opening, footage.images), blank, notes)
     size = min(max(batching.BATCH_PIXELS // math.prod(blank.footprint.fine_shape), 1), MOST_IMAGES)
-    is_live = footage.starts is None and not isinstance(source, Sequence)
-    batches = (as_they_come if is_live else in_full_batches)(captures, size)
+    if footage.starts is None and not isinstance(source, Sequence):  # a live source
+        batches = as_they_come(captures, size)
+    else:
+        batches = in_full_batches(captures, size, lambda capture: len(capture.tally.ticks))
     return Movie(_reconstructed(batches, method, device), footage, blank, notes, warned)
 
 

@@ -23,6 +23,8 @@ from unmix_torch.io.recording import Array, Recording, Request, image_shape
 from unmix_torch.io.stored import Box, Entries, Stored
 
 LARGEST_SUM = 1 << 24  # entries of a frame, up to which frames are summed as dense arrays
+LARGE_CHUNK = 1024  # entries of a file's chunk, from which reading chunk by chunk costs little more than in order
+SAMPLE_IMAGES = 16  # of a movie, in whose sum the picture is judged
 LARGEST_SLAB = 1 << 24  # entries of the frames that share a file's chunks, up to which a movie reads those at once
 
 
@@ -32,6 +34,7 @@ def from_array(array: Stored, request: Request, frame_axes: int = 0) -> Recordin
     Args:
         frame_axes: 1 if the first axis is known to be the frames.
     """
+    request.check_no_stream_keys()
     if not array.sparse and request.frames_per_image is None:
         check_limit("histogram entries", array.size)
     if not array.size:
@@ -64,7 +67,8 @@ def _with_square_shape(array: Stored, axes: Axes, request: Request) -> Request:
     if request.frames_per_image and "frame" in axes:  # the sum of a long movie is large, and a blur
         frames = request.choose_frames(array.shape[axes.index("frame")])
         in_one_line = replace(
-            in_one_line, frames=(frames.start, min(frames.start + 16 * request.frames_per_image, frames.stop))
+            in_one_line,
+            frames=(frames.start, min(frames.start + SAMPLE_IMAGES * request.frames_per_image, frames.stop)),
         )
     lines = find_lines(_Layout(array, axes, in_one_line).read())
     side = math.isqrt(pixels)
@@ -77,6 +81,8 @@ def _with_square_shape(array: Stored, axes: Axes, request: Request) -> Request:
 
 @dataclass(frozen=True)
 class _Layout:
+    """An array whose `axes` are known. Its entries become photons: the frames summed, or as the images of a movie."""
+
     array: Stored
     axes: Axes
     request: Request
@@ -132,7 +138,7 @@ class _Layout:
         order = slice(None, None, -1 if self.array.transposed else 1)
         axis, extent = self.axes[order].index("frame"), [span.stop - span.start for span in self._wanted[order]]
         frames = self.array.chunks[axis]
-        is_apart = math.prod(extent[:axis]) == 1 or math.prod(self.array.chunks) >= 1024
+        is_apart = math.prod(extent[:axis]) == 1 or math.prod(self.array.chunks) >= LARGE_CHUNK
         is_small = frames == 1 or frames * math.prod(extent) <= LARGEST_SLAB * extent[axis]
         return frames if is_apart and is_small else None
 
@@ -169,10 +175,13 @@ class _Layout:
     @cached_property
     def _wanted(self) -> Box:
         """The smallest part of the array that holds what was asked for."""
-        inside = (self._table >= 0).reshape(self._shape)
-        used = {"pixel": inside, "row": inside.any(1), "col": inside.any(0)}
-        spans = {name: slice(int(at[0]), int(at[-1]) + 1) for name in used for at in [np.flatnonzero(used[name])]}
-        return self._box(**spans, channel=self._channel, frame=self.request.choose_frames(self._length("frame")))
+        spans = {"channel": self._channel, "frame": self.request.choose_frames(self._length("frame"))}
+        if self.request.crop is not None:
+            inside = (self._table >= 0).reshape(self._shape)
+            for name, is_used in {"pixel": inside, "row": inside.any(1), "col": inside.any(0)}.items():
+                used = np.flatnonzero(is_used)
+                spans[name] = slice(int(used[0]), int(used[-1]) + 1)
+        return self._box(**spans)
 
     def _placed(self, entries: Entries, *names: str) -> Iterator[Columns]:
         """Of the entries within the crop: their places along `names`, their pixel, bin (if any) and value."""
@@ -260,21 +269,22 @@ def _masking(recording: Recording, missing: Array, pixels: int) -> Recording:
 
 
 def _without_padding(recording: Recording) -> Recording:
-    """Where no `pad` is given: a lone heap at time 0 is padding, and one at the latest time may be."""
+    """Where no `pad` is given: a spike in the histogram at time 0 is padding, and one at the latest time may be."""
     sample, recording = look_ahead(recording)
     if not len(time := sample.time):
         return recording
 
-    def heap(value: float) -> int:
+    def spike(value: float) -> int:
+        """How many times equal `value`, if that is ten times as many as within three ticks of it; else 0."""
         count = np.count_nonzero(time == value)
         beside = np.count_nonzero((time >= value - 3) & (time <= value + 3)) - count
         return int(count) if 10 * (beside + 1) < count < len(time) else 0
 
     if time.min() < 0:
         raise InputError(f"Some times are negative. If they mean no photon, give {spell(pad=float(time.min()))}")
-    if count := heap(latest := float(time.max())):
+    if count := spike(latest := float(time.max())):
         warn(f"{count:,} times are exactly {latest:g}, the latest. If that means no photon, give {spell(pad=latest)}")
-    if count := heap(0):
+    if count := spike(0):
         recording = replace(recording, inferred={"pad": 0.0}).throughout(
             lambda part: replace(part, pixel=part.pixel[part.time != 0], time=part.time[part.time != 0])
         )

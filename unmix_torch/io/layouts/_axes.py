@@ -16,6 +16,7 @@ from unmix_torch.io.recording import Recording, Request
 from unmix_torch.io.stored import RECORD_AXIS, Stored
 
 MANY_BINS = 128  # a shorter axis is no likelier to be time than a side of the image
+CLEAR_CONTRAST, STRONG_CONTRAST = 0.1, 0.5  # that show a time axis; the second even where values may be times
 MOST_CHANNELS = 3  # an axis that is no longer is hardly a side of the image
 LABELS = {
     **dict.fromkeys(["y", "row", "rows"], "row"),
@@ -75,19 +76,19 @@ def infer_axes(array: Stored, request: Request, frame_axes: int = 0) -> tuple[Re
         return replace(request, axes=axes), f"Took the axes from the file's labels: {spell(axes=axes)}"
     if len(free) == 3:
         check_limit("time bins", max(array.shape))
-    guess = _Guess(array, request, free, frame_axes)
-    if slots := guess.slots():
+    choice = _AxisChoice(array, request, free, frame_axes)
+    if slots := choice.slots():
         (axis, pad), name, what = slots, "frame", "times"
     else:
-        axis, pad, name, what = guess.bins(), None, "bin", "counts"
-    axes = guess.named(axis, name)
+        axis, pad, name, what = choice.bins(), None, "bin", "counts"
+    axes = choice.named(axis, name)
     told = request.time_axis is not None or (request.pad is not None and axis == free[-1])
     note = f"Took the {dimensions(array)} array for {what}: {spell(axes=axes, pad=pad, scan=request.scan)}"
     return replace(request, axes=axes, pad=pad), None if told else note
 
 
 @dataclass(frozen=True)
-class _Guess:
+class _AxisChoice:
     """Picks, of two or three `free` axes, the one that is not the image's: the slots of times, or the bins."""
 
     array: Stored
@@ -118,7 +119,10 @@ class _Guess:
             if self.request.time_axis is not None:
                 raise InputError(self._both_readings(*padding))
             return padding
-        if not evidence.scatters_like_counts(sample) and evidence.time_axis(self._contrasts, least=0.5) is None:
+        if (
+            not evidence.scatters_like_counts(sample)
+            and evidence.time_axis(self._contrasts, least=STRONG_CONTRAST) is None
+        ):
             pad = evidence.likely_pad(sample)
             message = self._both_readings(self._slot_axis(pad or 0), pad)
             if self.request.time_axis is None:
@@ -127,7 +131,7 @@ class _Guess:
         return None
 
     def bins(self) -> int:
-        """The time axis of counts."""
+        """The time axis of counts. It is decided by the keys, else by the lengths, else by the values."""
         if self.request.time_axis is not None:
             return self.free[0 if self.request.time_axis == "first" else -1]
         ends = [axis for axis in (self.free[-1], self.free[0]) if axis in self._candidates]
@@ -137,9 +141,9 @@ class _Guess:
         if long and max(sides := self._sides(long[0])) <= 2 * min(sides):
             return long[0]
         favoured = {axis for axis in ends if self._is_long(axis) or self._is_usual(axis)}
-        if len(favoured) == 1 and self._holds_up(*favoured):
+        if len(favoured) == 1 and self._values_agree(*favoured):
             return favoured.pop()
-        clear = evidence.time_axis(self._contrasts, least=0.1)
+        clear = evidence.time_axis(self._contrasts, least=CLEAR_CONTRAST)
         if clear in self._candidates:
             longest_side = max(self._sides(clear)) * (1 if clear in ends else 2)
             if len(self.free) == 2 or self.array.shape[clear] >= longest_side:
@@ -168,15 +172,18 @@ class _Guess:
     def _contrasts(self) -> dict[int, evidence.Contrast]:
         return evidence.contrasts(self.array, self.free)
 
-    def _holds_up(self, axis: int) -> bool:
-        """Whether the values bear out the end that the lengths favour, or, where those say much, do not belie it."""
+    def _values_agree(self, axis: int) -> bool:
+        """Whether the values agree that time is this end, which the lengths favour.
+
+        The more its length stands out, the less is asked: from showing it, down to not showing the other end.
+        """
         if not self._contrasts:
             return True
         other_end = self.free[0 if axis == self.free[-1] else -1]
         this, other = self._contrasts[axis], self._contrasts[other_end]
         length, side = self.array.shape[axis], max(self._sides(axis))
         if length > side or 3 * length <= side or self._convention == axis:
-            return other_end != evidence.time_axis(self._contrasts, least=0.1)
+            return other_end != evidence.time_axis(self._contrasts, least=CLEAR_CONTRAST)
         return not other.is_below(this) if 2 * length <= side else this.is_below(other)
 
     def _slot_axis(self, pad: float) -> int:

@@ -15,6 +15,7 @@ from unmix_torch.io.stored import Box, Entries, Stored, within
 
 def from_cell_array(cells: Array, request: Request) -> Recording:
     """Read an array of objects. Its axes come first in the request's, and then those of the arrays in its cells."""
+    request.check_no_stream_keys()
     first: Any = next((cell for cell in cells.flat if cell is not None and math.prod(np.shape(cell))), None)
     if "bin" in (request.axes or ()) or sum(length > 1 for length in np.shape(first)) > 1:
         if first is None:

@@ -1,4 +1,8 @@
-"""What an array's values tell of its layout."""
+"""Statistics that tell an array's layout: whether it holds counts or times, how it is padded, and which axis is time.
+
+The thresholds separate cases that differ widely, so their exact values matter little. Where a test is undecided, the
+caller asks the user for `axes`.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,6 +17,15 @@ SAMPLE = 1 << 19  # values that are judged
 LARGEST_SEARCH = 1 << 28  # values among which they are picked; of more, the first are taken
 SURE = 3  # standard errors
 LARGE = 8  # smaller values are likelier counts than times, however they scatter
+EVENLY_LIT = 0.5  # the most contrast of a picture: its standard deviation is then 0.7 of its mean
+PEAKED = 3  # times that contrast, which summing over an axis of the image leaves
+SKIRT_SHARE = 0.03  # of the filled bins, which hold one or two photons even in a bright histogram
+FEW_ZEROS, FEW_MAXIMA = 0.02, 0.05  # shares of the values. Among large counts, more of either are padding
+POISSON_MEDIAN = 0.1  # the least median of chi-squared scores that shows noise; Poisson counts give 0.45
+OUTLIER_SCORE, FEW_OUTLIERS = 25, 0.2  # five standard deviations, and the share of steps that edges make so large
+TIMES_AT_ZERO = 0.05  # share of real times that may be 0, and so look like gaps where 0 is the padding
+TAPER = 0.25  # the largest share of the pixels that fill the last slot of padded times
+SHORTEST_HISTOGRAM, LEAST_HISTOGRAMS = 16, 8  # bins, and pixels, for which a flat vector is searched
 
 
 class Contrast(NamedTuple):
@@ -66,7 +79,9 @@ def time_axis(found: dict[int, Contrast], least: float) -> int | None:
     """
     for axis, contrast in found.items():
         rivals = [other for rival, other in found.items() if rival != axis]
-        if contrast.ceiling < 0.5 and all(contrast.is_below(other, 3) and other.value > least for other in rivals):
+        if contrast.ceiling < EVENLY_LIT and all(
+            contrast.is_below(other, PEAKED) and other.value > least for other in rivals
+        ):
             return axis
     return None
 
@@ -95,8 +110,9 @@ def has_small_counts(sample: Array) -> bool:
     filled = sample[np.isfinite(sample) & (sample > 0)]
     if not len(filled) or np.median(filled) <= LARGE or filled.min() == filled.max():
         return True
+    # Times would be as dense at 1 and 2 as from 5 to 8. Ask for half as much again, by two standard errors.
     lowest, higher = np.count_nonzero(filled <= 2), np.count_nonzero((filled > 4) & (filled <= 8)) / 2
-    return bool(lowest > 0.03 * len(filled) and lowest - 1.5 * higher > 2 * math.sqrt(lowest))
+    return bool(lowest > SKIRT_SHARE * len(filled) and lowest - 1.5 * higher > 2 * math.sqrt(lowest))
 
 
 def scatters_like_counts(sample: Array) -> bool:
@@ -105,17 +121,20 @@ def scatters_like_counts(sample: Array) -> bool:
     in_empty_line = np.zeros_like(filled)  # as in a dead pixel, or outside the gate
     for axis in range(sample.ndim):
         in_empty_line |= ~filled.any(axis, keepdims=True) & (sample.shape[axis] > 1)
-    if np.mean(~filled & ~in_empty_line) > 0.02 or np.mean(sample == np.nanmax(sample)) > max(0.05, 3 / sample.size):
+    zeros, maxima = np.mean(~filled & ~in_empty_line), np.mean(sample == np.nanmax(sample))
+    if zeros > FEW_ZEROS or maxima > max(FEW_MAXIMA, 3 / sample.size):
         return False  # a value that means "no photon"
     poisson = False
     for axis in (axis for axis, length in enumerate(sample.shape) if length > 1):
         lines, both = np.moveaxis(sample, axis, 0).astype(np.float32), np.moveaxis(filled, axis, 0)
         both = both[:-1] & both[1:]
         before, after = lines[:-1][both], lines[1:][both]
-        if len(lines) > 4 and len(after) > 50 and (after >= before).all():  # sorted
+        if len(lines) > 4 and len(after) > 50 and (after >= before).all():  # sorted, and too many for chance
             return False
-        scores = (after - before) ** 2 / (after + before)  # chi-squared with one degree, whose median is 0.45
-        poisson |= bool(len(scores) and np.median(scores) > 0.1 and np.mean(scores > 25) < 0.2)
+        scores = (after - before) ** 2 / (after + before)  # chi-squared with one degree of freedom
+        poisson |= bool(
+            len(scores) and np.median(scores) > POISSON_MEDIAN and np.mean(scores > OUTLIER_SCORE) < FEW_OUTLIERS
+        )
     return poisson
 
 
@@ -130,13 +149,12 @@ def padding(sample: Array) -> tuple[int, float] | None:
             continue
         for axis in reversed(range(sample.ndim)):
             lengths = used.sum(axis)
-            # A photon at time 0 looks like a gap in times that are padded with zeros.
-            slack = 0.05 * used.sum() if pad == 0 else 0
+            slack = TIMES_AT_ZERO * used.sum() if pad == 0 else 0
             ends = (np.logical_or.accumulate(each, axis).sum() for each in (used, np.flip(used, axis)))
             packed = min(ends) - lengths.sum() <= slack
             others = tuple(other for other in range(sample.ndim) if other != axis)
             # The fullest pixel sets the number of slots, so few reach the end; a picture's edge is no such end.
-            tapers = len(np.unique(lengths)) > 2 and used.sum(others).min() < 0.25 * np.count_nonzero(lengths)
+            tapers = len(np.unique(lengths)) > 2 and used.sum(others).min() < TAPER * np.count_nonzero(lengths)
             if packed and tapers:
                 return axis, pad
     return None
@@ -150,7 +168,8 @@ def rises_and_falls(sample: Array, axis: int, pad: float) -> bool:
     if not steps.any():
         return False
     scatter = np.mean((lines - lines.mean(-1, keepdims=True)) ** 2)
-    return bool(0.2 < np.mean(steps[steps != 0] > 0) < 0.8 and np.mean(steps**2) < scatter)  # in no order: twice
+    is_unsorted = 0.2 < np.mean(steps[steps != 0] > 0) < 0.8  # by the share of the steps that rise
+    return bool(is_unsorted and np.mean(steps**2) < scatter)  # values in no order step by twice their variance
 
 
 def likely_pad(sample: Array) -> float | None:
@@ -166,7 +185,9 @@ def repeat_length(values: Array, size: int) -> int | None:
     """The bins, if `values` (n,) begin a vector of `size` in which one pixel's histogram follows another's."""
     centred = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
     centred -= centred.mean() if len(centred) else 0
-    lags = [lag for lag in range(16, len(centred) // 8) if size % lag == 0]
-    likeness = {lag: np.mean(centred[lag:] * centred[:-lag]) for lag in lags}
-    best = max(likeness.values(), default=0)
-    return next(lag for lag in lags if likeness[lag] > 0.8 * best) if best > 0 and best > 0.1 * centred.var() else None
+    lags = [lag for lag in range(SHORTEST_HISTOGRAM, len(centred) // LEAST_HISTOGRAMS) if size % lag == 0]
+    autocovariance = {lag: np.mean(centred[lag:] * centred[:-lag]) for lag in lags}
+    best = max(autocovariance.values(), default=0)
+    if best <= 0.1 * centred.var():  # no lag explains even a tenth of the variance
+        return None
+    return next(lag for lag in lags if autocovariance[lag] > 0.8 * best)  # its multiples score nearly as well

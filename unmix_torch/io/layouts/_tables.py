@@ -62,6 +62,7 @@ def from_table(columns: Mapping[str, Stored], request: Request, maybe_from_one: 
     by_role = {role: columns[name] for role, name in names.items() if role in PLACES or columns[name].size == time.size}
     if find_columns(columns) is None:
         return from_time_tags(time, request, time_unit, by_role.get("channel") if time.size else None)
+    request.check_no_stream_keys()
     if "count" in by_role and not by_role["count"].is_numeric:
         del by_role["count"]
     check_equally_long({role: by_role[role].size for role in (*PLACES, "time") if role in by_role})

@@ -15,8 +15,9 @@ from unmix_torch.io.recording import Array, Recording, Request
 
 TIME_CELLS = 32
 MOST_PIXELS = 1 << 17  # that are looked at
+QUANTILE_SAMPLE = 100_003  # events, at even steps, that set the cells
 WIDEST = 16  # ratio of an image's sides
-MARGIN = 0.1  # of the likeness of neighbours along a line
+MARGIN = 0.1  # of the covariance of neighbours along a line
 SURE = 5  # standard errors
 
 
@@ -28,26 +29,26 @@ class Lines(NamedTuple):
 def find_lines(recording: Recording, current: Lines | None = None, *, any_length: bool = True) -> Lines | None:
     """The lines that clearly fit better than the `current` ones, for pixels that are numbered as they were stored."""
     pixels = math.prod(recording.shape)
-    looks = _looks(recording, min(pixels, MOST_PIXELS))
-    along, error = _likeness(looks[:-1], looks[1:])
+    features = _features(recording, min(pixels, MOST_PIXELS))
+    along, error = _covariance(features[:-1], features[1:])
     if along <= SURE * error:
         return None
     lengths = _line_lengths(pixels) if any_length else [current.length] if current else []
     scores = {
-        lines: _across(looks, lines)
+        lines: _across(features, lines)
         for length in lengths
-        if 4 <= length <= len(looks) // 4
+        if 4 <= length <= len(features) // 4
         for lines in (Lines(length, False), Lines(length, True))
     }
     margin = max(MARGIN * along, SURE * error)
     # In a scene of level stripes any short line resembles the next; the true one does so only where they align.
-    aligned = [lines for lines in scores if scores[lines] > _across(looks, lines, lines.length // 4) + margin]
+    aligned = [lines for lines in scores if scores[lines] > _across(features, lines, lines.length // 4) + margin]
     best = max(aligned, key=scores.__getitem__, default=None)
     if best is None or scores[best] < along / 2:
         return None
     if current and best.length < current.length and current.length % best.length == 0:
         margin /= 5  # lines that are too long show the scene several times, and each copy is only a little coarser
-    return best if current is None or scores[best] > _across(looks, current) + margin else None
+    return best if current is None or scores[best] > _across(features, current) + margin else None
 
 
 def shape_offers(pixels: int, lines: Lines | None) -> list[str]:
@@ -89,27 +90,30 @@ def _line_lengths(pixels: int) -> list[int]:
     return [length for length in range(shortest, longest + 1) if pixels % length == 0]
 
 
-def _looks(recording: Recording, pixels: int) -> Array:
-    """(pixels, TIME_CELLS) coarse histograms with even noise, less their mean. Each cell has as many photons."""
+def _features(recording: Recording, pixels: int) -> Array:
+    """(pixels, TIME_CELLS) square roots of coarse histograms, less their mean.
+
+    The root makes Poisson noise even. The cells are quantiles of time, so each holds as many photons.
+    """
     seen = recording.keeping(recording.pixel < pixels, "")
     if not len(seen.time):
         return np.zeros((pixels, TIME_CELLS), np.float32)
-    every = slice(None, None, len(seen.time) // 100_003 + 1)
+    every = slice(None, None, len(seen.time) // QUANTILE_SAMPLE + 1)
     weights = None if seen.repeats is None else seen.repeats[every]
     edges = np.quantile(seen.time[every], np.arange(1, TIME_CELLS) / TIME_CELLS, method="inverted_cdf", weights=weights)
     cell = seen.pixel * TIME_CELLS + np.searchsorted(edges, seen.time)
-    looks = np.sqrt(np.bincount(cell, seen.repeats, pixels * TIME_CELLS), dtype=np.float32).reshape(pixels, -1)
-    return looks - looks.mean(0)
+    features = np.sqrt(np.bincount(cell, seen.repeats, pixels * TIME_CELLS), dtype=np.float32).reshape(pixels, -1)
+    return features - features.mean(0)
 
 
-def _across(looks: Array, lines: Lines, shift: int = 0) -> float:
-    """The likeness of each line to the next, moved along by `shift` pixels."""
-    image = looks[: len(looks) // lines.length * lines.length].reshape(-1, lines.length, TIME_CELLS)
+def _across(features: Array, lines: Lines, shift: int = 0) -> float:
+    """The covariance of each line to the next, moved along by `shift` pixels."""
+    image = features[: len(features) // lines.length * lines.length].reshape(-1, lines.length, TIME_CELLS)
     following = image[1:, ::-1] if lines.serpentine else image[1:]
-    return _likeness(image[:-1], np.roll(following, shift, 1))[0]
+    return _covariance(image[:-1], np.roll(following, shift, 1))[0]
 
 
-def _likeness(first: Array, second: Array) -> tuple[float, float]:
-    """The mean product of two sets of looks, and its standard error."""
+def _covariance(first: Array, second: Array) -> tuple[float, float]:
+    """The mean product of two sets of features, and its standard error."""
     products = np.einsum("...t,...t->...", first, second)
     return (float(products.mean()), float(products.std()) / math.sqrt(products.size)) if products.size else (0, 0)

@@ -150,4 +150,15 @@ def _without_margins(matrix: Array, headings: list[str]) -> Stored:
     named_index = bool(headings) and min(matrix.shape) > 4
     if (empty_corner or named_index) and matrix.shape[1] > 1 and counts_up(matrix[:, 0]):
         matrix, headings = matrix[:, 1:], headings[1:]
+    if order := _numbered_order(headings):
+        matrix, headings = matrix[:, order], [headings[at] for at in order]
     return replace(Stored.of(matrix), headings=tuple(headings))
+
+
+def _numbered_order(headings: list[str]) -> list[int]:
+    """The order of columns that are named alike and numbered, if they were shuffled, as in bin1, bin10, bin2."""
+    parts = [match for heading in headings if (match := re.fullmatch(r"(\D+)(\d+)", heading))]
+    if len(parts) < len(headings) or len({match[1] for match in parts}) != 1:
+        return []
+    order = sorted(range(len(parts)), key=lambda at: int(parts[at][2]))
+    return [] if order == sorted(order) else order
