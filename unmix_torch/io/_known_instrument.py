@@ -21,7 +21,8 @@ def known_instrument(
         tick: seconds of the capture's tick, which is finer than the stated one where times have fractions.
     """
     stated_tick = request.bin_width or recording.header.get("bin_width") or tick
-    given = instrument_fields(**{key: keys.get(key) for key in INSTRUMENT_KEYS} | {"bin_width": stated_tick})
+    told: dict[str, Any] = {key: keys.get(key) for key in INSTRUMENT_KEYS} | {"bin_width": stated_tick}
+    given = instrument_fields(**told)
     kept = _still_true(recording.header, given)
     if "mask" in given and recording.bins and (dead := recording.header.get("mask")) is not None:
         given["mask"] = given["mask"] | dead if dead.shape == given["mask"].shape else given["mask"]

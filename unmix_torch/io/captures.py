@@ -22,7 +22,7 @@ VERSION_KEY = "format_version"
 # added the events named `all_*`, `beam`, `refractive_index`, `guide`, `upsample` and `truth_known`.
 FORMAT_VERSION = 3
 EVENT_COLUMNS = ("row", "col", "time", "count")
-ALL = "all_"  # before the names of the events that make `Capture.all_detections`
+ALL = "all_"  # before the names of the events that make `Capture.blinding`
 FIELDS = {field.name for field in fields(Instrument)} - {"pulse"}
 
 
@@ -76,7 +76,7 @@ def recording_of(capture: Capture) -> Recording:
         estimated=capture.estimated,
         guide=capture.guide,
         upsample=capture.upsample,
-        all_detections=capture.blinding and events(capture.blinding),
+        all_detections=None if capture.blinding is None else events(capture.blinding),
     )
 
 

@@ -6,7 +6,7 @@ Every photon that one of them leaves out is counted.
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
@@ -19,17 +19,15 @@ from unmix_torch._kernels.photon_store import SparseHistograms, order_bins, orde
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.io._account import MASKED, OUTSIDE_CROP, OUTSIDE_GATE, account, warn_of_losses
-from unmix_torch.io._frame_guides import guide_numbers
 from unmix_torch.io._keys import request_of
 from unmix_torch.io._known_instrument import known_instrument
-from unmix_torch.io.guides import read_guides, with_guide
+from unmix_torch.io._scene import SceneKeys
 from unmix_torch.io.layouts._raster import cropped_pixel_table
 from unmix_torch.io.layouts.frame_streams import look_ahead
 from unmix_torch.io.options import INSTRUMENT_KEYS
-from unmix_torch.io.recording import Recording, image_shape
-from unmix_torch.io.sources import file_of, open_source, variables_in
+from unmix_torch.io.recording import Recording
+from unmix_torch.io.sources import file_of, open_source
 from unmix_torch.io.ticks import before_period_stop, forward_ticks, period_stop, whole_ticks
-from unmix_torch.io.truth import fit_truth, read_truth
 from unmix_torch.physics import Instrument
 from unmix_torch.physics.instrument import MAX_SPAN
 
@@ -59,43 +57,38 @@ class FrameSource:
     def __init__(
         self, source: Any, frames_per_image: int | None, keys: Mapping[str, Any], known: Instrument | None = None
     ) -> None:
-        keys = {key: value for key, value in keys.items() if value is not None}
+        given: dict[str, Any] = {key: value for key, value in keys.items() if value is not None}
         if known is not None:
-            if clashing := keys.keys() & set(INSTRUMENT_KEYS) - {"bin_width"}:
+            if clashing := given.keys() & set(INSTRUMENT_KEYS) - {"bin_width"}:
                 raise InputError(f"instrument and {min(clashing)} are both given. Use instrument.changed(...).")
-            keys = {"bin_width": known.bin_width, "period": known.period} | keys
-        request = request_of({**keys, "frames_per_image": frames_per_image})
-        not_photons, likely_shape = variables_in(source, keys.values()), None
-        if "truth" in keys:
-            not_photons += (keys["truth"],) if isinstance(keys["truth"], str) else ()
-            keys["truth"] = read_truth(keys["truth"], file_of(source))
-            likely_shape = None if "upsample" in keys else image_shape(keys["truth"].depth.shape)
-        self._request = replace(request, not_photons=not_photons, likely_shape=likely_shape)
-        self._guides = read_guides(keys["guide"]) if "guide" in keys else ()
+            given = {"bin_width": known.bin_width, "period": known.period} | given
+        request, scene = request_of(given | {"frames_per_image": frames_per_image}), SceneKeys(source, given)
+        self._request = scene.informing(request)
         self._photons, self._left_out = 0, Counter[str]()
         self.file, self.frames_per_image = file_of(source), frames_per_image or 1
         with ExitStack() as files:
-            self._settle(open_source(source, self._request, files), source, keys, known)
+            self._settle(open_source(source, self._request, files), given, scene, known)
             self._files = files.pop_all()
 
-    def _settle(self, first: Recording, source: Any, keys: Mapping[str, Any], known: Instrument | None) -> None:
+    def _settle(self, first: Recording, keys: Mapping[str, Any], scene: SceneKeys, known: Instrument | None) -> None:
+        """Fix the tick, the instrument and the period's end on the first photons, and line up the `images`."""
         request = self._request
         sample, first = look_ahead(first)
-        self.starts, self.bins = first.starts, first.bins
+        self.starts, self.bins, self._frames = first.starts, first.bins, first.frames
         self.first_frame = self.starts.start if self.starts else (request.frames or (0,))[0]
-        self._frames = first.frames
 
         self._time_unit, self._given_tick = first.time_unit, request.bin_width or first.header.get("bin_width")
         ticks, self._tick = whole_ticks(sample.time, self._given_tick, self._time_unit)
         self._instrument, estimated = known_instrument(first, request, keys, self._tick)
+
         whole = blank_capture(first.shape, self._instrument, estimated)
         whole = whole.changed(truth=first.truth, guide=first.guide, upsample=first.upsample, notes=first.notes)
-        self._whole = with_guide(whole, self._guides[0] if self._guides else None, keys.get("upsample"))
-        if "truth" in keys:
-            self._whole = self._whole.changed(truth=fit_truth(keys["truth"], self._whole.footprint.fine_shape))
-        self.blank = (
-            self._cropped(self._whole) if known is None else self._with_known(self._cropped(self._whole), known)
-        )
+        whole = scene.attached_to(whole)
+        self.blank = whole if request.crop is None else whole.crop(*request.choose_crop(whole.shape))
+        if known is not None:
+            if not math.isclose(known.bin_width, self._tick, rel_tol=1e-6):
+                raise InputError(f"The ticks last {self._tick:g} s, and those of instrument {known.bin_width:g} s.")
+            self.blank = self.blank.changed(instrument=known, estimated=()).with_instrument()
 
         self._pixel_table = cropped_pixel_table(first, request)
         placed_sample = self._placed(replace(sample, time=ticks))
@@ -103,17 +96,7 @@ class FrameSource:
 
         placed_first = placed_sample if sample is first else self._placed(self._in_ticks(first))
         placed_later = (self._placed(self._in_ticks(image)) for image in first.later)
-        timed = map(self._timed, chain([placed_first], placed_later))
-        numbers = guide_numbers(len(self._guides) or 1, first, request, source)
-        self.images: Iterator[Recording] = map(self._guided, timed, numbers)
-
-    def _cropped(self, whole: Capture) -> Capture:
-        return whole if self._request.crop is None else whole.crop(*self._request.choose_crop(whole.shape))
-
-    def _with_known(self, blank: Capture, known: Instrument) -> Capture:
-        if not math.isclose(known.bin_width, self._tick, rel_tol=1e-6):
-            raise InputError(f"The ticks last {self._tick:g} s, and those of instrument {known.bin_width:g} s.")
-        return blank.changed(instrument=known, estimated=()).with_instrument()
+        self.images = scene.guided(map(self._timed, chain([placed_first], placed_later)), first, whole, request)
 
     def close(self) -> None:
         self._files.close()
@@ -173,15 +156,6 @@ class FrameSource:
         if self._request.reversed:
             return replace(image, time=forward_ticks(image.time, self._instrument, self.bins))
         return image
-
-    def _guided(self, image: Recording, number: int) -> Recording:
-        """The image with the cropped guide of that `number`; where no key gives any, with its own."""
-        if not self._guides and image.guide is None:
-            return image
-        if not self._guides:
-            return replace(image, guide=self._cropped(self._whole.changed(guide=image.guide)).guide)
-        guided = self._cropped(with_guide(self._whole, self._guides[number])) if number else self.blank
-        return replace(image, guide=guided.guide)
 
     def _all_detections(self, image: Recording) -> Recording:
         if image.all_detections is None:

@@ -126,7 +126,7 @@ class Recording:
         inferred: the fields of the request that the values decided.
         starts: for a movie of known length, the first frame of each of its images.
         later: a movie's other images, which are read as they are asked for. It can be gone through once.
-        all_detections: as in `Capture`: where these photons are a selection, all that the detector recorded.
+        all_detections: where these photons are a selection, all that the detector recorded.
     """
 
     pixel: Array
