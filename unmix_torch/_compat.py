@@ -40,6 +40,9 @@ MODULES = {
 
 # Today's module -> its old names -> where each is now. A target that starts with a colon is in the same module.
 NAMES = {
+    "calibration.pulse_width": {
+        name: f"_retired.calibration:{name}" for name in ("WIDEST_IN_GATE", "MOST_RESIDUAL_BINS", "MOST_RESIDUALS")
+    },
     "capture": {
         **{name: f"_kernels.ragged:{name}" for name in ("ragged_range", "chunk_budget", "chunks_by_size")},
         "shortest_lag": "physics.time_axis:shortest_lag",
