@@ -28,7 +28,7 @@ FILE_KEYS = {
     "dwell": "time spent on a pixel, for a stream of absolute time tags",
     "sync_channel": "the channel of a stream that carries the laser's pulses, or every n-th of them",
     "markers": "which marker is which, as {pixel:1,line_start:2,line_stop:3,frame:4}",
-    "guide": "a camera's image of the same field of view",
+    "guide": "a camera's image of the same field of view; in a simulation, guide=scene takes the scene's own",
     "upsample": "a whole factor by which the result is finer than the capture",
     "time_axis": "first or last: the time axis of a histogram cube",
     "pad": "the value in the unused slots of padded times",

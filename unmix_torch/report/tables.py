@@ -23,6 +23,7 @@ TITLES = {
 }
 LIGHT_KEYS = ("level", "signal", "background", "sbr")
 MOST_EXAMPLES, MOST_SETTINGS_SHOWN = 8, 5  # rows of the picture, and its pairs of columns
+MOST_ROOMY_COLUMNS = 8  # a table with more is set in smaller type
 FAILED = "failed"
 LATEX_SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for sign in "[]*`"}
 LATEX_SIGNS |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
@@ -172,7 +173,8 @@ def as_latex(tables: Sequence[Table]) -> str:
     lines = [f"% {SIGNATURE}"]
     for table in tables:
         lines += ["", r"\begin{table*}", r"\centering", rf"\caption{{{_latex_text(table.caption)}}}"]
-        lines += [r"\footnotesize\setlength{\tabcolsep}{3pt}", rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}"]
+        size = r"\scriptsize\setlength{\tabcolsep}{3pt}" if len(table.columns) > MOST_ROOMY_COLUMNS else r"\small"
+        lines += [size, rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}"]
         lines += [r"\hline", " & ".join(["Method", *map(_latex_text, table.columns)]) + r" \\", r"\hline"]
         lines += [" & ".join([_latex_text(name), *map(number, each)]) + r" \\" for name, each in table.rows.items()]
         lines += [r"\hline", r"\end{tabular}", r"\end{table*}"]
