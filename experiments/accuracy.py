@@ -1,7 +1,7 @@
 """The tables of docs/benchmark.md and docs/accuracy.md. Each study is one `unmix evaluate +experiment=benchmark`.
 
-A study that was cut off goes on where it stopped. It writes all its jobs to STUDY.csv among the results. Unless keys or
---output are given, it also puts its tables between their marks in the manual.
+A study that was cut off goes on where it stopped. It writes all its jobs to results/accuracy_STUDY.csv. Unless --keys or
+--output is given, it also puts its tables between their marks in the manual.
 """
 
 import argparse
@@ -38,10 +38,11 @@ class Study(NamedTuple):
     keys: list[str]
     page: str
     columns: str = "level"
+    shows_time: bool = False
 
 
 STUDIES = {
-    "lindell": Study([], "benchmark.md"),
+    "lindell": Study([], "benchmark.md", shows_time=True),
     "lindell_small": Study(["protocol=lindell_small"], "benchmark.md"),
     "paper": Study(
         ["protocol=paper", "calibration=true", "level=2:50", "scene=Art,Bowling1", "seed=0,1"], "accuracy.md", "scene"
@@ -62,9 +63,15 @@ def measure(name: str, study: Study, options: argparse.Namespace) -> None:
     if status := unmix(words):
         sys.exit(status)
     jobs = [_labels_and_scores(row) for row in read_table(folder / "sweep.csv")]
-    write_table(options.results / f"{name}.csv", jobs)
+    write_table(options.results / f"accuracy_{name}.csv", jobs)
     if options.results == RESULTS and not options.keys:
-        _replace_marked(DOCS / study.page, name, lambda metric: _text_of(jobs, study.columns, metric))
+        publish(name, study, jobs)
+
+
+def publish(name: str, study: Study, jobs: list[Row]) -> None:
+    """Put the tables of a study's jobs into its page."""
+    shown = jobs if study.shows_time else [job | {"seconds": None} for job in jobs]
+    _replace_marked(DOCS / study.page, name, lambda metric: _text_of(shown, study.columns, metric))
 
 
 def _labels_and_scores(row: Row) -> Row:

@@ -77,7 +77,7 @@ def test_the_real_data_experiment_takes_any_capture(quick, tmp_path):
 
 
 def test_accuracy_covers_every_method(quick):
-    rows = quick("accuracy", table="histogram")
+    rows = quick("accuracy", table="accuracy_histogram")
     assert [row["method"] for row in rows] == ["pixelwise", "shin", "unmixing", "soft", "learned", "oracle"]
     assert values(rows, "depth_rmse", method="soft") < values(rows, "depth_rmse", method="pixelwise")
     # Nominally 95%. Under 88% a user could not rely on it, and near 100% it would say nothing.

@@ -72,7 +72,8 @@ class Comparison:
     def tables(self) -> list[Table]:
         """A table for each metric that was measured. The first also has the time of each method."""
         metrics = [metric for metric in TITLES if any(job.get(metric) is not None for job in self._finished)]
-        return [self._table(metric, with_time=metric == metrics[0]) for metric in metrics]
+        is_timed = any(job.get("seconds") is not None for job in self._finished)
+        return [self._table(metric, with_time=is_timed and metric == metrics[0]) for metric in metrics]
 
     def examples(self) -> dict[str, dict[str, Row]]:
         """A few cases by their titles, each with the finished job of each of the best settings.
