@@ -155,4 +155,7 @@ def test_weights_fill_whichever_method_is_chosen(unmix, quick):
     run = unmix("evaluate", *quick, "save=true", "method=soft", "weights=soft.safetensors", "method.beta_z=3")
     assert json.loads(Path("outputs/evaluate/run.json").read_text())["method"]["beta_z"] == 40
     assert "method.beta_z has no effect" in run.err
+    unmix("evaluate", "-m", *quick, "save=true", "method=pixelwise,soft", "method.soft.weights=soft.safetensors")
+    (run,) = Path("outputs/evaluate").glob("method=soft*/run.json")
+    assert json.loads(run.read_text())["method"]["beta_z"] == 40
     assert "Soft" in unmix("evaluate", *quick, "weights=soft.safetensors", status=2).err

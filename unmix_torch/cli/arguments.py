@@ -61,7 +61,7 @@ def protect(override: str, sweeping: bool = False) -> str:
     """Quote the value of a key that takes a path, so that it arrives as it was typed."""
     prefixed, equals, value = override.partition("=")
     key = prefixed.lstrip("+")
-    takes_values = key in path_keys()
+    takes_values = key in path_keys() or key.endswith(".weights")
     if not takes_values and key not in TEXT_KEYS:
         return MICROSECONDS.sub(r"\1us", override)
     if not equals or (HYDRA_SYNTAX.fullmatch(value) and not exists(value)):

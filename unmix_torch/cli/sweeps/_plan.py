@@ -134,6 +134,10 @@ class Plan:
                 kept += [word] if choice in takers or not takers else []  # Hydra refuses a key that none has
             else:
                 kept.append(word)
+        if any(word.startswith("method.weights=") for word in own):
+            config = self._config_with(choice) if choice else self._config
+            if "weights" not in config.method:  # the command's key serves a method that has none of its own
+                own = [word.removeprefix("method.") if word.startswith("method.weights=") else word for word in own]
         replaced = {word.partition("=")[0] for word in own}
         return [word for word in kept if word.partition("=")[0] not in replaced] + own
 
