@@ -1,7 +1,7 @@
 """The tables of docs/benchmark.md and docs/accuracy.md. Each study is one `unmix evaluate +experiment=benchmark`.
 
-A study that was cut off goes on where it stopped. It writes all its jobs to results/accuracy_STUDY.csv. Unless --keys or
---output is given, it also puts its tables between their marks in the manual.
+A study that was cut off goes on where it stopped. It writes all its jobs to results/accuracy_STUDY.csv. Unless --keys
+or --output is given, it also puts its tables between their marks in the manual.
 """
 
 import argparse

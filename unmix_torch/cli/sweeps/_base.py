@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Generator
+from contextlib import suppress
 
 from unmix_torch.cli.sweeps._plan import Task
 from unmix_torch.cli.sweeps._worker import Worker
 from unmix_torch.devices import choose_device, describe_device
+from unmix_torch.errors import InputError
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -20,7 +22,10 @@ class Launcher:
 
     def describe(self, tasks: list[Task]) -> str:
         """Where the tasks will run; nothing if that is not known."""
-        devices = dict.fromkeys(describe_device(choose_device(task.device)) for task in tasks if task.device)
+        devices = []
+        for name in dict.fromkeys(task.device for task in tasks if task.device):
+            with suppress(InputError):  # the jobs that ask for it will say so
+                devices.append(describe_device(choose_device(name)))
         return f"Device: {', '.join(devices)}" if devices else ""
 
     def run(self, tasks: list[Task]) -> Endings:
