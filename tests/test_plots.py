@@ -77,3 +77,15 @@ def test_the_overviews_margins_hold_long_labels(shape):
     boxes = [ax.get_tightbbox() for ax in figure.axes]
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_nothing_is_shown_that_a_result_or_a_truth_lacks():
+    result = make_result()
+    unknown, known = torch.full_like(result.depth, torch.nan), result.depth < 2.5
+    truth = Truth(result.depth.where(known, 99)[None] + 0.5, unknown[None], known)
+    shown = images(plots.overview(replace(result, reflectivity=unknown), truth))
+    assert "Reflectivity" not in shown
+    np.testing.assert_array_equal(shown["Signal"].get_array(), result.signal)
+    for title in ("True depth (blank: unknown)", "Absolute depth error"):
+        np.testing.assert_array_equal(shown[title].get_array().mask, ~known)
+    assert shown["Depth (blank: not valid)"].get_clim()[1] < 3.01

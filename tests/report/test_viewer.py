@@ -4,8 +4,10 @@ import json
 import re
 import shutil
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+import plyfile
 import pytest
 import torch
 from scipy.stats import norm
@@ -67,6 +69,13 @@ class Viewer:
         self.page.mouse.click(*self.point_at(row, col))
         self.wait_for_choice(row, col)
 
+    def drag(self, first, last):
+        self.page.mouse.move(*self.point_at(*first))
+        self.page.mouse.down()
+        self.page.mouse.move(*self.point_at(*last), steps=3)
+        self.page.mouse.up()
+        self.wait_for_choice(*first)
+
     def number(self, name):
         text = self.page.locator(f"dt:text-is('{name}') + dd").inner_text()
         return float(text.split()[0].replace(",", ""))
@@ -115,7 +124,8 @@ def viewer(browser, capture, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_viewer, "BAND_CELLS", 4000)  # several bands, whose ends are not those of the rows
         patch.setattr("unmix_torch.report._histograms.FEW_BINS", 0)  # bins of two widths
-        result.save(folder, formats=["html"], capture=capture.changed(notes=(HOSTILE,)), command=HOSTILE)
+        noted = capture.changed(notes=(HOSTILE,))
+        result.save(folder, formats=["html"], capture=noted, command=HOSTILE, crop=[30, 44, 7, 27])
     return Viewer(browser, folder)
 
 
@@ -141,12 +151,7 @@ def test_a_click_shows_the_pixels_numbers_and_photons(viewer, capture):
 
 def test_a_box_adds_up_its_pixels(viewer, capture):
     viewer.open("Depth")
-    mouse = viewer.page.mouse
-    mouse.move(*viewer.point_at(2, 3))
-    mouse.down()
-    mouse.move(*viewer.point_at(10, 8), steps=3)
-    mouse.up()
-    viewer.wait_for_choice(2, 3)
+    viewer.drag((2, 3), (10, 8))
     edges, seen, fit, background = viewer.histogram("close-up")
     np.testing.assert_allclose(seen, counted(capture, edges, range(2, 11), range(3, 9)), atol=1e-6)
     depth, signal = (viewer.saved[name][2:11, 3:9] for name in ("depth", "signal"))
@@ -184,6 +189,112 @@ def test_the_users_text_stays_text(viewer):
         assert viewer.page.text_content(place) == HOSTILE
     assert viewer.page.evaluate("() => window.hacked") is None
     assert "80ps" in viewer.page.text_content("#calibration")
+
+
+def test_a_redraw_leaves_what_is_being_typed(viewer, capture):
+    viewer.open("Depth")
+    viewer.page.click("#row", click_count=3)
+    for key in ("3", "Tab", "1"):
+        viewer.page.keyboard.press(key)
+    viewer.settle()  # the redraw for the row has come and gone
+    viewer.page.keyboard.type("7\n")
+    viewer.wait_for_choice(3, 17)
+    assert viewer.number("Photons seen") == capture.counts[3, 17]
+    assert viewer.number("Depth") == pytest.approx(viewer.saved["depth"][3, 17], abs=5e-5)
+    viewer.enter(row=99)
+    assert viewer.page.input_value("#row") == "13"
+
+
+def test_a_double_click_restores_the_axes_of_the_chosen_pixel(viewer):
+    viewer.enter(row=12, col=1)  # 2 m away; the page's first pixel is at 1.5 m
+    axes, mouse = [viewer.drawn("close-up", f"layout.{axis}axis.range") for axis in "xy"], viewer.page.mouse
+    area = viewer.page.locator("#close-up .nsewdrag").bounding_box()
+    x, y = area["x"] + area["width"] / 3, area["y"] + area["height"] / 3
+    mouse.move(x, y)
+    mouse.down()
+    mouse.move(x + 60, y + 40, steps=3)
+    mouse.up()
+    start = "document.getElementById('close-up').layout.xaxis.range[0]"
+    viewer.page.wait_for_function(f"() => {start} > {axes[0][0]}")
+    mouse.dblclick(x, y)
+    viewer.page.wait_for_function(f"() => {start} <= {axes[0][0]}")
+    viewer.settle()
+    assert [viewer.drawn("close-up", f"layout.{axis}axis.range") for axis in "xy"] == axes
+    assert axes[0][0] < 13.37 < axes[0][1]
+
+
+def test_the_page_says_what_blank_means_and_where_rows_count_from(viewer):
+    for tab, has_blanks in [("Reflectivity", False), ("misfit", False), ("Depth", True)]:
+        viewer.open(tab)
+        assert ("Blank pixels are not valid" in viewer.page.inner_text("#picture-pane")) == has_blanks
+    assert "crop, which starts at row 30, column 7" in viewer.page.inner_text("#origin")
+
+
+def test_a_blank_pixel_can_be_clicked_and_shows_no_nan(viewer):
+    viewer.open("Depth")
+    viewer.page.mouse.move(*viewer.point_at(12, 19))
+    assert "row 12, column 19" in viewer.page.text_content("#picture .hovertext")
+    viewer.page.mouse.move(*viewer.point_at(13, 19))
+    viewer.page.wait_for_function("() => !picture.querySelector('.hoverlayer').textContent.includes('row 12')")
+    assert "NaN" not in viewer.page.text_content("#picture .hoverlayer")
+    viewer.click(13, 19)
+    assert viewer.page.inner_text("dt:text-is('Valid') + dd") == "no"
+
+
+def test_the_last_bin_of_a_flat_background_is_as_high_as_the_others(viewer):
+    for plot in ("gate", "close-up"):
+        background = np.array(viewer.drawn(plot, "data[2].y"))
+        np.testing.assert_allclose(background, background[0], rtol=2e-3)
+
+
+def test_unusable_colour_limits_are_named(viewer):
+    for tab, limits, message in [("Depth", (2.5, 1.7), "below the second"), ("depth_std", (0, 1), "above 0")]:
+        viewer.open(tab)
+        viewer.enter(low=limits[0], high=limits[1])
+        assert message in viewer.page.inner_text("#limit-fault")
+        viewer.enter(low=0.5)
+        assert viewer.page.is_hidden("#limit-fault")
+        viewer.open("Reset")
+
+
+def test_the_clouds_toolbar_and_labels_cover_nothing(viewer):
+    viewer.open("Point cloud")
+    places = ["#tabs", "#cloud .modebar", "#cloud .colorbar", "#cloud-pane .controls"]
+    boxes = [viewer.page.locator(place).bounding_box() for place in places]
+    assert all(above["y"] + above["height"] <= below["y"] for above, below in pairwise(boxes))
+    assert viewer.page.is_visible("#certainty") and viewer.page.is_hidden("#no-certainty")
+    sides = viewer.drawn("cloud", "layout.scene.aspectratio")
+    lengths = [np.ptp(viewer.drawn("cloud", f"layout.scene.{axis}axis.range")) / sides[axis] for axis in "xyz"]
+    assert (
+        lengths == pytest.approx(3 * lengths[:1]) and min(sides.values()) > 1 / 3
+    )  # true to scale, with room for labels
+
+
+def test_a_finer_result_without_reflectivity_along_given_rays(browser, tmp_path):
+    capture = simulated()
+    coarse = ut.reconstruct(capture, ut.Soft())
+    fine = {name: image.repeat_interleave(3, 0).repeat_interleave(3, 1) for name, image in coarse.images().items()}
+    result = replace(coarse, **fine | {"reflectivity": fine["signal"] * torch.nan, "depth_std": None})
+    row, col = np.indices((14, 20))
+    result.save(tmp_path, formats=["html", "ply"], capture=capture, rays=np.stack([4 * col - 10, -2 * row], -1))
+    viewer = Viewer(browser, tmp_path)
+    viewer.click(14, 35)
+    assert "row 4, column 11 of the capture" in viewer.page.inner_text("#selection")
+    edges, seen, fit, background = viewer.histogram("close-up")
+    np.testing.assert_allclose(seen, counted(capture, edges, [4], [11]), atol=1e-6)
+    pulse = expected(edges, coarse.depth[4, 11].numpy(), coarse.signal[4, 11].numpy())
+    np.testing.assert_allclose(fit - background, pulse, atol=0.01 * pulse.max())
+    viewer.drag((4, 4), (10, 13))
+    assert viewer.number("Photons seen") == capture.counts[1:4, 1:5].sum()
+
+    assert not re.search("Reflectivity|NaN", viewer.page.inner_text("main"))
+    viewer.open("Signal")
+    viewer.open("Point cloud")
+    points = plyfile.PlyData.read(tmp_path / "points.ply")["vertex"]
+    drawn = [viewer.drawn("cloud", f"data[0].{axis}") for axis in "xyz"]
+    np.testing.assert_allclose(drawn, [points["x"], points["z"], -points["y"]], atol=1e-5)
+    assert viewer.page.is_hidden("#certainty") and "gives no depth_std" in viewer.page.inner_text("#cloud-pane")
+    viewer.page.close()
 
 
 def test_a_page_that_would_be_too_large_leaves_pixels_out_and_says_so(browser, tmp_path, monkeypatch):
@@ -243,6 +354,45 @@ def test_a_movies_slider_shows_each_image_and_says_what_is_left_out(browser, tmp
     viewer.page.click("#play")
     viewer.page.wait_for_function("() => moment.value.startsWith('Image 4')")
     viewer.page.close()
+
+
+def test_a_playing_movie_takes_keys_and_clicks_and_keeps_its_axes(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr("unmix_torch.report.folder._write_overview", lambda result, truth, path: path.touch())
+    depths = torch.full((4, 14, 20), 3.0)
+    depths[1, 4:9, 5:12], depths[2, 4:9, 5:12] = 2.5, 1.0  # something comes nearer before a still wall
+    lidar = {"bin_width": TICK, "period": PERIOD, "pulse": ut.GaussianPulse(SIGMA), "background": 5}
+    captures = [ut.simulate(ut.Scene(depth, torch.ones(14, 20)), signal=20, **lidar) for depth in depths]
+    captures[3] = captures[3].select(~captures[3].is_signal)
+    with pytest.warns(ut.UnmixWarning):
+        ut.reconstruct_movie(captures, ut.Soft()).save(tmp_path, formats=["html"])
+    viewer = Viewer(browser, tmp_path)
+    page = viewer.page
+    assert page.inner_text("#warnings").startswith("Image 3:") and "over all images" in page.inner_text("header")
+
+    def let_images_pass():
+        for image in (1, 2):
+            page.wait_for_function(f"() => moment.value.startsWith('Image {image}')")
+
+    page.click("#play")
+    for field, text in [("#col", "12"), ("#low", "0.25")]:
+        page.click(field, click_count=3)
+        for letter in text:
+            page.keyboard.type(letter)
+            let_images_pass()
+        assert page.input_value(field) == text
+    for row, col in [(2, 3), (11, 17), (6, 8), (0, 19)]:
+        page.mouse.click(*viewer.point_at(row, col), delay=120)
+        assert (page.input_value("#row"), page.input_value("#col")) == (str(row), str(col))
+    page.click("#play")
+
+    viewer.open("Point cloud")
+    scenes = []
+    for image in range(4):
+        page.fill("#frame", str(image))
+        viewer.settle()
+        scenes.append([viewer.drawn("cloud", f"layout.scene.{axis}axis.range") for axis in "xyz"])
+    assert scenes == 4 * scenes[:1] and scenes[0][1][0] < 1 and scenes[0][1][1] > 2.99
+    page.close()
 
 
 def test_a_long_movie_is_thinned_evenly_to_fit(tmp_path, monkeypatch):

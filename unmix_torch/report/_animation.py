@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from numpy.typing import NDArray
 from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
-from unmix_torch.report.plots import colour_limits
+from unmix_torch.report.plots import brightness_of, colour_limits
 from unmix_torch.result import Result
 
 MOST_IMAGES = 1000
@@ -26,20 +26,21 @@ def shown_images(count: int) -> range:
 
 
 def write_animation(images: Iterable[tuple[NDArray, ...]], indices: range, sample: Result, path: Path) -> None:
-    """Write the (H, W) depth, validity and reflectivity of the images `indices`, in the colour limits of `sample`."""
+    """Write the (H, W) depth, validity and `brightness_of` the images `indices`, in the colour limits of `sample`."""
     depths = colour_limits(sample.depth[sample.valid].numpy())
-    greys = colour_limits(sample.reflectivity.numpy(), from_zero=True)
+    name, title, _ = brightness_of(sample)
+    greys = colour_limits(getattr(sample, name).numpy(), from_zero=True)
     with path.open("wb") as file:
-        for index, (depth, valid, reflectivity) in zip(indices, images, strict=True):
+        for index, (depth, valid, brightness) in zip(indices, images, strict=True):
             left = _scaled(np.where(valid, _levels(depth, depths, DEPTHS), WHITE))
-            right = _scaled(_levels(reflectivity, greys, GREYS) + BLACK)
+            right = _scaled(_levels(brightness, greys, GREYS) + BLACK)
             (height, width), column = left.shape, max(left.shape[1], NARROWEST) + MARGIN
             pixels = np.full((LINE + height, 2 * column - MARGIN), WHITE, np.uint8)
             pixels[LINE:, :width], pixels[LINE:, column : column + width] = left, right
             picture, corner = Image.fromarray(pixels), (MARGIN, MARGIN)
             picture.paste(_label(f"Image {index}"))
             if index == indices[0]:  # only the first holds what never changes
-                page = _page(picture.size, column, depths, greys)
+                page = _page(picture.size, column, depths, greys, title)
                 page.paste(picture, corner)
                 file.writelines(GifImagePlugin.getheader(page, info={"loop": 0})[0])
                 picture, corner = page, (0, 0)
@@ -58,7 +59,9 @@ def _scaled(image: NDArray) -> NDArray:
     return image[::step, ::step].repeat(zoom, 1).repeat(zoom, 0)
 
 
-def _page(size: tuple[int, int], column: int, depths: tuple[float, float], greys: tuple[float, float]) -> Image.Image:
+def _page(
+    size: tuple[int, int], column: int, depths: tuple[float, float], greys: tuple[float, float], grey_title: str
+) -> Image.Image:
     """The palette, and the colour bars below room for a picture of `size`."""
     top, width = size[1] + 2 * MARGIN, column - MARGIN
     page = Image.new("P", (size[0] + 2 * MARGIN, top + BAR + 2 * LINE + MARGIN), WHITE)
@@ -67,7 +70,7 @@ def _page(size: tuple[int, int], column: int, depths: tuple[float, float], greys
     ]
     page.putpalette(np.concatenate(colours)[:, :3].tobytes())
     digits = 3 + max(math.floor(math.log10(abs(depths[1]) / (depths[1] - depths[0]) + 1e-9)), 0)
-    bars = [("Depth (m); blank: not valid", depths, digits, 0, DEPTHS), ("Reflectivity", greys, 3, BLACK, GREYS)]
+    bars = [("Depth (m); blank: not valid", depths, digits, 0, DEPTHS), (grey_title, greys, 3, BLACK, GREYS)]
     for left, (title, (low, high), digits, first, count) in zip((MARGIN, MARGIN + column), bars, strict=True):
         ramp = first + np.arange(width) * count // width
         page.paste(Image.fromarray(np.tile(ramp.astype(np.uint8), (BAR, 1))), (left, top))

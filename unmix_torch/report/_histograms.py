@@ -8,7 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unmix_torch._kernels.histograms import histograms_by_group
 from unmix_torch.capture import Capture
+from unmix_torch.photons.footprint import as_seen
 from unmix_torch.physics import GaussianPulse
 from unmix_torch.result import Result
 
@@ -38,9 +40,13 @@ class Bins:
 
 
 class Histograms:
-    """The tables of a calibrated capture and its result, both on the CPU. Each is (pixels, bins) photons."""
+    """The tables of a calibrated capture and its result, both on the CPU. Each is (pixels, bins) photons.
+
+    The pixels are the capture's, also where the result is finer.
+    """
 
     def __init__(self, capture: Capture, result: Result) -> None:
+        result = as_seen(capture, result)
         self.capture, self.model, self.valid = capture, capture.model, result.valid
         depth, signal = result.surfaces()
         self.time, self.photons = capture.time_at(depth), signal * capture.live
@@ -52,14 +58,16 @@ class Histograms:
             narrow = self._stride * max(round(pulse_widths * sigma / self._stride), 1)
             wide = narrow * math.ceil(span / (count * narrow))
             if index == 0 and span <= FEW_BINS * narrow:
-                yield Bins(self._edges(torch.arange(0, span, narrow)), narrow, wide)
+                yield Bins(self._edges(torch.arange(0, span, narrow), narrow), narrow, wide)
             starts = self._crowded(wide)[:, None] * wide + torch.arange(0, wide, narrow)
-            yield Bins(self._edges(torch.cat([starts.flatten(), torch.arange(0, span, wide)])), narrow, wide)
+            yield Bins(self._edges(torch.cat([starts.flatten(), torch.arange(0, span, wide)]), narrow), narrow, wide)
 
     def seen(self, pixels: Tensor, bins: Bins) -> Tensor:
         tally = self.capture.tally.of_pixels(pixels[None])
-        cell = tally.per_photon(torch.arange(len(pixels)) * len(bins)) + bins.of(tally.ticks)
-        return tally.histogram(cell, slice(None), len(pixels) * len(bins)).view(len(pixels), len(bins))
+        shape = len(pixels), len(bins)
+        return histograms_by_group(
+            tally, torch.arange(len(pixels)), shape, lambda ticks, _: bins.of(ticks), dtype=torch.int64
+        )
 
     def background(self, pixels: Tensor, bins: Bins) -> Tensor:
         expected = self.model.expected_background(pixels[:, None], bins.edges[:-1], bins.edges[1:])
@@ -96,6 +104,7 @@ class Histograms:
         crowd = torch.bincount(self.model.axis.into_gate(ticks).long() // wide)
         return (crowd > RARE * len(time)).nonzero()[:, 0]
 
-    def _edges(self, starts: Tensor) -> Tensor:
+    def _edges(self, starts: Tensor, narrow: int) -> Tensor:
+        """What is left at the gate's end joins the last bin. A short bin would look like a fall-off."""
         span = self.capture.span
-        return torch.cat([starts.clamp(max=span), torch.tensor([span])]).unique().int()
+        return torch.cat([starts[(starts == 0) | (starts + narrow <= span)], torch.tensor([span])]).unique().int()

@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.resources import files
-from itertools import count
 from pathlib import Path
 from string import Template
 from typing import Any, NamedTuple
@@ -21,14 +20,13 @@ from unmix_torch import __version__
 from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, UnmixWarning
-from unmix_torch.io.rays import DEFAULT_FIELD_OF_VIEW, focal_length
 from unmix_torch.io.saved_results import MovieRecord
-from unmix_torch.io.writers.cloud import flying_limit
 from unmix_torch.report._histograms import Bins, Histograms
 from unmix_torch.report._packing import Packed, pack, pack_counts, pack_curves, pack_rounded
 from unmix_torch.report._thinning import Thinned
-from unmix_torch.report.folder import OutputFolder
-from unmix_torch.report.plots import colour_limits
+from unmix_torch.report._viewer_cloud import ViewerCloud
+from unmix_torch.report.folder import OutputFolder, upsampling
+from unmix_torch.report.plots import brightness_of, colour_limits
 from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result, duration
 from unmix_torch.result import Result
 
@@ -37,29 +35,31 @@ SCRIPTS = ("unpack.js", "picture.js", "photons.js", "cloud.js", "movie.js", "mai
 
 MOST_DATA = 19_500_000  # characters; with the plotting library, the page stays under 25 MB
 MOST_PIXELS = 1 << 20  # in a picture that a browser redraws at once
-MOST_POINTS = 100_000  # in a cloud that turns smoothly
 MOST_CELLS = 1 << 27  # pixels times bins, which a box over the whole image adds up
 BAND_CELLS = 1 << 21  # a click unpacks one band
 FEWEST_FRAMES, MOST_FRAMES = 4, 2048  # images of a movie; before there are fewer, they lose detail
 SAMPLE_RUNS, SAMPLE_RUN = 16, 256  # runs of pixels whose size stands for that of all
 
 
+@torch.no_grad()
 def write_viewer(result: Result, capture: Capture | None, output: OutputFolder, path: Path) -> None:
-    """Write the page of a result on the CPU. The options are those of `save_result`."""
+    """Write the page of a result on the CPU. Without its `capture`, the page has no histograms."""
+    upsample = 1 if capture is None else upsampling(result, capture)
+    cloud = ViewerCloud(result, output, output.rays_of(result, capture))
     capture = None if capture is None else _calibrated(capture, result)
     histograms = None if capture is None else Histograms(capture, result)
-    step, detail, tables = _fitted(result, histograms, MOST_DATA)
+    step, detail, tables = _fitted(result, histograms, MOST_DATA - cloud.size)
     bins = None if histograms is None else list(histograms.choices())[detail]
     height, width = result.depth.shape
     page = _Page(
         title=describe_capture(capture) if capture else f"{height} rows x {width} columns",
-        shape=(height, width),
-        step=step,
+        summary=describe_result(result),
+        grid=_Grid((height, width), step, upsample),
         frames=[tables | ({"bins": _time_axis(capture, bins)} if capture and bins else {})],
-        binning=_binning(capture, bins),
-        notes=capture.notes if capture else (),
+        cloud=cloud,
+        notes=[*_binning(capture, bins), *(capture.notes if capture else ())],
     )
-    _write(page, result, path, output.command, output.field_of_view, output.max_depth_std)
+    _write(page, result, output, path)
 
 
 @torch.no_grad()
@@ -78,6 +78,7 @@ def write_movie_viewer(
         results: reads some of the movie's images.
         captures: the photons of some.
         sample: images from all over the movie as one result, which sets the colour limits.
+        notes: those of reading.
     """
 
     def result_at(index: int) -> Result:
@@ -86,84 +87,90 @@ def write_movie_viewer(
     count = movie.images or 0
     index, fullest = max(captures.items.items(), key=lambda item: item[1].photons)
     histograms = Histograms(fullest.changed(), result := result_at(index))
-    step, detail, _ = _fitted(result, histograms, MOST_DATA / 2 / min(count, FEWEST_FRAMES))
-    pixels = torch.arange(result.depth.numel()).view_as(result.depth)[::step, ::step].flatten()
-    frames = Thinned[Packed](MOST_DATA / 2, stride=1 << ((count - 1) // MOST_FRAMES).bit_length())
+    cloud = ViewerCloud(sample, output, output.rays_of(result, fullest))
+    room, (height, width) = MOST_DATA - cloud.size, result.depth.shape
+    step, detail, _ = _fitted(result, histograms, room / 2 / min(count, FEWEST_FRAMES))
+    grid = _Grid((height, width), step, upsampling(result, fullest))
+    frames = Thinned[Packed](room / 2, stride=1 << ((count - 1) // MOST_FRAMES).bit_length())
     for index in filter(frames.wants, range(count)):
-        first = movie.first_frame + index * movie.frames_per_image
-        span = (
-            f"frame {first:,}"
-            if movie.frames_per_image == 1
-            else f"frames {first:,}–{first + movie.frames_per_image - 1:,}"
-        )
-        frame = {"image": index, "span": span, "images": _images(result_at(index), step)}
+        cloud.make_room_for(result := result_at(index))
+        frame = {"image": index, "span": _frames_of(movie, index), "images": _images(result, step)}
         frames.add(index, frame, _size(frame))
-    photons = Thinned[Packed](MOST_DATA - frames.size, max(frames.stride, captures.stride))
+    photons = Thinned[Packed](room - frames.size, max(frames.stride, captures.stride))
     for index in filter(photons.wants, range(count)):
         capture = captures.items[index].changed()  # a copy, so that what it caches is freed
         tables = Histograms(capture, result_at(index))
         bins = list(tables.choices())[detail]
-        packed = {"bins": _time_axis(capture, bins), "bands": _bands(tables, pixels, bins)}
+        packed = {"bins": _time_axis(capture, bins), "bands": _bands(tables, grid.pixels_with_photons(), bins)}
         photons.add(index, packed, _size(packed))
     left_out = [] if movie.finished else ["The run was stopped before the movie's end."]
     if frames.stride > 1:
         left_out.append(f"To fit, the page holds one image in {frames.stride}; result.npz has all.")
     if photons.stride > frames.stride:
         left_out.append(f"It holds the photons of one image in {photons.stride}. With fewer frames, it holds more.")
+    sampled = len(sample.depth) // height
     page = _Page(
-        title=f"{count:,} images of {fullest.shape[0]} rows x {fullest.shape[1]} columns",
-        shape=fullest.shape,
-        step=step,
+        title=f"{count:,} images of {height} rows x {width} columns",
+        summary=f"{describe_result(sample)}, over {'all' if sampled == count else f'{sampled:,} of the'} images",
+        grid=grid,
         frames=[frame | photons.items.get(index, {}) for index, frame in frames.items.items()],
-        binning=[*left_out, *_binning(fullest, list(histograms.choices())[detail])],
-        notes=notes,
+        cloud=cloud,
+        notes=[*left_out, *_binning(fullest, list(histograms.choices())[detail]), *notes],
     )
-    _write(page, sample, path, output.command, output.field_of_view, output.max_depth_std)
+    _write(page, sample, output, path)
+
+
+class _Grid(NamedTuple):
+    """The page holds every `step`-th row and column of images of `shape`, `upsample` times finer than the capture."""
+
+    shape: tuple[int, int]
+    step: int
+    upsample: int
+
+    def lines_with_photons(self, axis: int) -> tuple[Tensor, Tensor]:
+        """The capture's rows (or columns) whose photons the page holds, and which of them each shown one lies in."""
+        return (torch.arange(0, self.shape[axis], self.step) // self.upsample).unique(return_inverse=True)
+
+    def pixels_with_photons(self) -> Tensor:
+        """Ascending row-major indices in the capture."""
+        rows, columns = (self.lines_with_photons(axis)[0] for axis in (0, 1))
+        return (rows[:, None] * (self.shape[1] // self.upsample) + columns).flatten()
 
 
 class _Page(NamedTuple):
-    """Its `frames` hold every `step`-th row and column of images of `shape`. `notes` are those of reading."""
+    """`frames` are the packed images and tables; `notes` say what was binned, left out and read."""
 
     title: str
-    shape: tuple[int, int]
-    step: int
+    summary: str
+    grid: _Grid
     frames: list[Packed]
-    binning: Sequence[str]
+    cloud: ViewerCloud
     notes: Sequence[str]
 
 
-def _write(
-    page: _Page,
-    result: Result,
-    path: Path,
-    command: str | None,
-    field_of_view: float | None,
-    max_depth_std: float | None,
-) -> None:
+def _write(page: _Page, result: Result, output: OutputFolder, path: Path) -> None:
     """`result` gives the colour limits, and what is said of the run."""
     from plotly.offline import get_plotlyjs
 
-    (height, width), step = page.shape, page.step
-    rows, columns = math.ceil(height / step), math.ceil(width / step)
-    limit = flying_limit(result) if max_depth_std is None else max_depth_std
-    cloud_step = math.ceil(math.sqrt(rows * columns * len(result.surfaces()[0]) / MOST_POINTS))
+    grid = page.grid
+    rows, columns = (grid.lines_with_photons(axis)[1].tolist() for axis in (0, 1))
     data = {
-        "height": rows,
-        "width": columns,
-        "step": step,
+        "height": len(rows),
+        "width": len(columns),
+        "step": grid.step,
+        "upsample": grid.upsample,
+        "tableRow": rows,
+        "tableColumn": columns,
         "views": _views(result),
-        "cloud": {
-            "step": cloud_step,
-            "focal": focal_length(width, field_of_view),
-            "centre": [(height - 1) / 2, (width - 1) / 2],
-            "limit": limit if math.isfinite(limit) else None,
-        },
+        "cloud": page.cloud.packed(grid.shape, grid.step),
         "frames": page.frames,
     }
     texts = {
-        "summary": describe_result(result),
+        "summary": page.summary,
         "photons": page.title,
-        "command": command or "Made in Python.",
+        "origin": _origin(grid.upsample, output.crop),
+        "no_certainty": page.cloud.why_no_slider,
+        "command": output.command or "Made in Python.",
         "calibration": describe_instrument(result.instrument, result.estimated),
         "method": _parameters(result.method),
         "version": __version__,
@@ -171,7 +178,7 @@ def _write(
     text = Template((PAGE / "viewer.html").read_text("utf-8")).substitute(
         {name: html.escape(text) for name, text in texts.items()},
         warnings=_items(result.warnings),
-        notes=_items([*_notes(step, step * cloud_step, field_of_view, page.binning), *page.notes]),
+        notes=_items([*_notes(grid), page.cloud.note(grid.shape, grid.step), *page.notes]),
         style=(PAGE / "viewer.css").read_text("utf-8"),
         data=json.dumps(data, allow_nan=False),  # numbers and our own words: no text of the user's
         plotly=get_plotlyjs(),
@@ -182,19 +189,23 @@ def _write(
 
 def _calibrated(capture: Capture, result: Result) -> Capture:
     """As the method saw it."""
-    if not isinstance(capture, Capture) or capture.shape != result.depth.shape:
-        raise InputError(f"capture must be the Capture that gave this {result!r}, not {capture!r}.")
     with warnings.catch_warnings(action="ignore", category=UnmixWarning):  # the result has them
         return calibrate(capture.to("cpu"), surfaces=len(result.surfaces()[0]))
 
 
-@torch.no_grad()
+def _frames_of(movie: MovieRecord, image: int) -> str:
+    first = movie.first_frame + image * movie.frames_per_image
+    last = first + movie.frames_per_image - 1
+    return f"frame {first:,}" if first == last else f"frames {first:,}–{last:,}"
+
+
 def _fitted(result: Result, histograms: Histograms | None, size: float) -> tuple[int, int, Packed]:
     """The most detail that fits `size`: the step between pixels, the index of the bins, and the images and tables."""
-    everything = torch.arange(result.depth.numel()).view_as(result.depth)
+    height, width = result.depth.shape
+    upsample = upsampling(result, histograms.capture) if histograms else 1
     choices = list(histograms.choices()) if histograms else []
-    for step in count(math.ceil(math.sqrt(everything.numel() / MOST_PIXELS))):
-        pixels, images = everything[::step, ::step].flatten(), _images(result, step)
+    for step in range(math.ceil(math.sqrt(height * width / MOST_PIXELS)), max(height, width) + 1):
+        pixels, images = _Grid((height, width), step, upsample).pixels_with_photons(), _images(result, step)
         room = size - _size(images)
         if histograms is None:
             if room > 0:
@@ -209,8 +220,6 @@ def _fitted(result: Result, histograms: Histograms | None, size: float) -> tuple
                 bands = _bands(histograms, pixels, bins)
                 if _size(bands) < room:
                     return step, detail, {"images": images, "bands": bands}
-        if len(pixels) == 1:
-            break
     raise InputError("Not even one pixel's histogram fits the viewer; narrow instrument.gate.")
 
 
@@ -221,6 +230,8 @@ def _size(packed: Any) -> int:
 def _images(result: Result, step: int) -> Packed:
     """Depths are exact, since a far scene needs every digit."""
     images = {name: image[..., ::step, ::step] for name, image in result.images().items()}
+    if not result.has_reflectivity:
+        del images["reflectivity"]
     exact = {name: pack(images.pop(name).float().numpy()) for name in ("depth", "layer_depth") if name in images}
     return exact | {name: pack_rounded(image) for name, image in images.items()}
 
@@ -261,13 +272,11 @@ def _views(result: Result) -> list[dict[str, Any]]:
             limits = float(np.clip(colour_limits(values)[0], limits[1] / 1e4, limits[1] / 10)), limits[1]
         scale = [[level, to_hex(colormaps[colours](level))] for level in np.linspace(0, 1, 33).tolist()]
         fields = {"title": title, "image": name, "layer": layer, "unit": unit, "limits": limits, "colours": scale}
-        return fields | {"masked": masked, "log": log}
+        blank = "are not valid" if masked else "have no such surface" if name == "layer_depth" else None
+        return fields | {"masked": masked, "log": log, "blank": blank, "hasValues": bool(np.isfinite(values).any())}
 
-    scaled = not torch.equal(result.reflectivity, result.signal)
-    views = [
-        view("Depth", "depth", "m", "turbo"),
-        view("Reflectivity", "reflectivity", "photons / (pulses × gain)" if scaled else "signal photons", "gray"),
-    ]
+    name, title, unit = brightness_of(result)
+    views = [view("Depth", "depth", "m", "turbo"), view(title, name, unit, "gray")]
     if result.depth_std is not None:
         views.append(view("depth_std", "depth_std", "m", "magma"))
     if result.misfit is not None:
@@ -290,19 +299,21 @@ def _binning(capture: Capture | None, bins: Bins | None) -> list[str]:
     return [note, "Photons outside the gate and in masked pixels are left out, as they were from the fit."]
 
 
-def _notes(step: int, cloud_step: int, field_of_view: float | None, binning: Sequence[str]) -> list[str]:
-    """What was binned or left out."""
-    notes = []
-    if step > 1:
-        notes.append(f"To fit, the page holds one row and column in {step}. Crop the capture to see every pixel.")
-    notes += binning
-    notes.append(
-        "Counts and depths are exact. Other values have three digits, and curves are good to about 1% of their peak."
-    )
-    notes.append(f"The point cloud takes the image to be {field_of_view or DEFAULT_FIELD_OF_VIEW:g}° wide.")
-    if cloud_step > 1:
-        notes[-1] += f" It shows one row and column in {cloud_step}."
-    return notes
+def _notes(grid: _Grid) -> Iterator[str]:
+    if grid.step > 1:
+        yield f"To fit, the page holds one row and column in {grid.step}. Crop the capture to see every pixel."
+    if grid.upsample > 1:
+        yield f"The images are {grid.upsample} times as high and as wide as the capture, whose pixels hold the photons."
+    yield "Counts and depths are exact. Other values have three digits, and curves are good to about 1% of their peak."
+
+
+def _origin(upsample: int, crop: Sequence[int] | None) -> str:
+    """From where rows and columns count."""
+    if crop is None:
+        return "Rows and columns count from 0 at the top left of this picture, after any crop."
+    top, _, left, _ = crop
+    whole = "the whole image" if upsample == 1 else "the sensor"
+    return f"Rows and columns count from the crop, which starts at row {top}, column {left} of {whole}."
 
 
 def _parameters(method: dict[str, Any], indent: str = "  ") -> str:

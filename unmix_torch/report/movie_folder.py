@@ -113,9 +113,10 @@ class MovieWriter:
 
     def _write_animation(self, sample: Result, path: Path) -> None:
         from unmix_torch.report._animation import shown_images, write_animation
+        from unmix_torch.report.plots import brightness_of
 
-        shown = shown_images(self.images)
-        pictures = zip(*(self._stacks[name].images(shown) for name in ("depth", "valid", "reflectivity")), strict=True)
+        shown, names = shown_images(self.images), ("depth", "valid", brightness_of(sample)[0])
+        pictures = zip(*(self._stacks[name].images(shown) for name in names), strict=True)
         write_animation(pictures, shown, sample, path)
 
     def _results(self, like: Result, indices: range) -> Iterator[Result]:

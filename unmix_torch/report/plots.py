@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unmix_torch._kernels.histograms import histograms_by_group
 from unmix_torch.capture import Capture, Truth
 from unmix_torch.physics import Instrument, TimeProfile
 from unmix_torch.physics.pulse import Pulse
@@ -51,23 +52,37 @@ def colour_limits(*images: NDArray, from_zero: bool = False) -> tuple[float, flo
     return (low, high) if high - low > margin else (low - margin, high + margin)
 
 
+def brightness_of(result: Result) -> tuple[str, str, str]:
+    """The name, title and unit of the image that shows brightness. It is `signal` where there is no reflectivity."""
+    if not result.has_reflectivity:
+        return "signal", "Signal", "signal photons a pixel"
+    is_scaled = not torch.equal(result.reflectivity, result.signal)
+    return "reflectivity", "Reflectivity", "signal photons / (pulses × gain)" if is_scaled else "signal photons a pixel"
+
+
+def known_depth(truth: Truth) -> NDArray:
+    """(H, W) metres; NaN in the truth's holes, and where no light returns."""
+    is_lit = truth.signal != 0  # NaN, where only the depth is known, counts as lit
+    return _pixels(truth.depth, is_lit if truth.known is None else is_lit & truth.known)
+
+
 def overview(result: Result, truth: Truth | None = None) -> Figure:
     """Depth, reflectivity and validity; then, where known, the uncertainty, the error, every layer, and the fit."""
     depth = _pixels(result.depth, result.valid)
-    limits = colour_limits(depth if truth is None else _pixels(truth.depth, truth.signal > 0))
-    scaled = (result.instrument.get("pulses") or 1) * result.instrument.get("gain", 1) != 1
-    unit = "signal photons / (pulses × gain)" if scaled else "signal photons a pixel"
+    true_depth = None if truth is None else known_depth(truth)
+    limits = colour_limits(depth if true_depth is None else true_depth)
+    name, title, unit = brightness_of(result)
     panels = [
         Panel("Depth (blank: not valid)", depth, "m", "turbo", limits),
-        _from_zero("Reflectivity", _pixels(result.reflectivity), unit, "gray"),
+        _from_zero(title, _pixels(getattr(result, name)), unit, "gray"),
         Panel(f"Valid: {result.valid.float().mean():.1%} of pixels", _pixels(result.valid), "", "flag", (0, 1)),
     ]
     if result.depth_std is not None:
         panels.append(_errors("Depth standard deviation", _pixels(result.depth_std, result.valid)))
-    if truth is not None:
-        error = np.abs(_pixels(result.depth) - _pixels(truth.depth))
-        panels.append(Panel("True depth", _pixels(truth.depth, truth.signal > 0), "m", "turbo", limits))
-        panels.append(_errors("Absolute depth error", error))
+    if true_depth is not None:
+        blank = " (blank: unknown)" if np.isnan(true_depth).any() else ""
+        panels.append(Panel(f"True depth{blank}", true_depth, "m", "turbo", limits))
+        panels.append(_errors("Absolute depth error", np.abs(_pixels(result.depth) - true_depth)))
     if result.layer_depth is not None:
         for index, layer in enumerate(_pixels(result.layer_depth)):
             panels.append(Panel(f"Layer {index + 1}: depth", layer, "m", "turbo", colour_limits(layer)))
@@ -261,9 +276,10 @@ def _show_histogram(ax: Axes, capture: Capture) -> None:
     span = int(tally.ticks.max()) + 1 if instrument.gate is None else capture.span
     width = math.ceil(span / HISTOGRAM_BINS)  # whole ticks, or the bins make a comb
     edges = (torch.arange(math.ceil(span / width) + 1) * width).clamp(max=span)
-    parts = (tally.histogram(tally.ticks[entries] // width, entries, len(edges) - 1) for _, entries in tally.bands())
+    one_group = torch.zeros_like(capture.counts)
+    counts = histograms_by_group(tally, one_group, (1, len(edges) - 1), width, dtype=torch.int64)[0]
     nanoseconds = (edges.numpy() + capture.origin) * instrument.bin_width * 1e9
-    ax.stairs(sum(part.cpu().numpy() for part in parts) / np.diff(nanoseconds), nanoseconds, baseline=None)
+    ax.stairs(counts.cpu().numpy() / np.diff(nanoseconds), nanoseconds, baseline=None)
     if instrument.background is not None and instrument.gate is not None and capture.background.any():
         model = capture.to("cpu").model
         background = model.pooled_background(model.ambient[capture.live.cpu()].sum(0), edges[:-1], edges[1:])

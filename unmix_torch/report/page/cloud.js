@@ -1,5 +1,6 @@
 // The point cloud. Its slider runs over the logarithm of depth_std, and its right end hides nothing.
 
+const SHORTEST_SIDE = 0.4;  // of the box, as a share of its longest
 const certainty = element("certainty");
 const spreadView = data.views.find((view) => view.image === "depth_std");
 let chosenLimit = data.cloud.limit ?? Infinity;
@@ -17,9 +18,20 @@ function setUpCertainty(redraw) {
   };
 }
 
-// As in points.las: x to the right, y forward and z up. A depth is the distance along the pixel's ray.
-function pointsOf(images) {
+// The unit vector of a pixel of the page: to the right, down and forward.
+function rayOf(row, col, rays) {
   const { step, focal, centre } = data.cloud;
+  const index = (row / step) * Math.ceil(data.width / step) + col / step;
+  const ray = rays
+    ? [0, 1, 2].map((axis) => rays[(axis * rays.length) / 3 + index])
+    : [col * data.step - centre[1], row * data.step - centre[0], focal];
+  const length = Math.hypot(...ray);
+  return ray.map((part) => part / length);
+}
+
+// As in points.las: x to the right, y forward and z up. A depth is the distance along the pixel's ray.
+function pointsOf(images, rays) {
+  const { step } = data.cloud;
   const depths = images.layer_depth ?? images.depth;
   const size = data.height * data.width;
   const points = { x: [], y: [], z: [], depth: [], hidden: 0 };
@@ -33,11 +45,10 @@ function pointsOf(images) {
           points.hidden++;
           continue;
         }
-        const [right, up] = [col * data.step - centre[1], centre[0] - row * data.step];
-        const scale = depth / Math.hypot(right, up, focal);
-        points.x.push(right * scale);
-        points.y.push(focal * scale);
-        points.z.push(up * scale);
+        const [right, down, forward] = rayOf(row, col, rays);
+        points.x.push(right * depth);
+        points.y.push(forward * depth);
+        points.z.push(-down * depth);
         points.depth.push(depth);
       }
     }
@@ -45,30 +56,43 @@ function pointsOf(images) {
   return points;
 }
 
-// Plotly's own "data" ratio keeps the volume, so a flat scene would overflow the view.
-function trueShape(axes) {
-  const extent = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity) - values.reduce((a, b) => Math.min(a, b), Infinity);
-  const [x, y, z] = Object.values(axes).map((values) => Math.max(extent(values), 1e-6));
-  const largest = Math.max(x, y, z);
-  return { x: x / largest, y: y / largest, z: z / largest };
+// The ranges of x, y and z. Those of a movie hold all of its images. No side is so short that its labels collide.
+function rangesOf({ x, y, z }) {
+  const ends = (values) => [values.reduce((a, b) => Math.min(a, b), values[0] ?? 0), values.reduce((a, b) => Math.max(a, b), values[0] ?? 0)];
+  const { bounds } = data.cloud;
+  const tight = bounds ? [bounds[0], bounds[2], [-bounds[1][1], -bounds[1][0]]] : [x, y, z].map(ends);
+  const longest = Math.max(...tight.map(([low, high]) => high - low), 1e-3);
+  return tight.map(([low, high]) => {
+    const half = Math.max(high - low + 0.04 * longest, SHORTEST_SIDE * longest) / 2;
+    return [(low + high) / 2 - half, (low + high) / 2 + half];
+  });
 }
 
-function drawCloud(images, limitsOf) {
-  const { x, y, z, depth, hidden } = pointsOf(images);
-  const depthViews = data.views.filter((view) => ["depth", "layer_depth"].includes(view.image));
-  const limits = depthViews.filter((view) => imageOf(view, images).some(Number.isFinite)).flatMap(limitsOf);
-  const colours = { cmin: Math.min(...limits), cmax: Math.max(...limits), colorscale: depthViews[0].colours };
-  const size = Math.min(Math.max(350 / Math.sqrt(x.length + hidden), 1.5), 8);
-  const marker = { size, color: depth, ...colours, colorbar: colourBar(depthViews[0], limits) };
-  const axis = (text) => ({ title: { text }, showspikes: false });
+async function drawCloud(images, limitsOf) {
+  const points = pointsOf(images, data.cloud.rays && (await unpack(data.cloud.rays)));
+  const { x, y, z, depth, hidden } = points;
+  const depthViews = data.views.filter((view) => ["depth", "layer_depth"].includes(view.image) && view.hasValues);
+  const limits = (depthViews.length ? depthViews : [data.views[0]]).flatMap(limitsOf);
+  const colours = { cmin: Math.min(...limits), cmax: Math.max(...limits), colorscale: data.views[0].colours };
+  const size = Math.min(Math.max((350 * data.cloud.step) / Math.sqrt(data.height * data.width), 1.5), 8);
+  const marker = { size, color: depth, ...colours, colorbar: colourBar(data.views[0], limits) };
+  const ranges = rangesOf(points);
+  const lengths = ranges.map(([low, high]) => high - low);
+  const [xSide, ySide, zSide] = lengths.map((length) => length / Math.max(...lengths));
+  const axis = (text, range, side) =>
+    ({ title: { text }, range, nticks: Math.round(2 + 4 * side), tickfont: { size: 11 }, showspikes: false });
   const scene = {
-    xaxis: axis("right (m)"), yaxis: axis("forward (m)"), zaxis: axis("up (m)"),
-    aspectratio: trueShape({ x, y, z }),
-    camera: { eye: { x: 0.6, y: -1.7, z: 0.45 } },
+    xaxis: axis("right (m)", ranges[0], xSide),
+    yaxis: axis("forward (m)", ranges[1], ySide),
+    zaxis: axis("up (m)", ranges[2], zSide),
+    aspectmode: "manual",  // Plotly's "data" keeps the volume, so a flat scene would overflow the view
+    aspectratio: { x: xSide, y: ySide, z: zSide },
+    camera: { eye: { x: 1.05, y: -1.6, z: 0.6 }, center: { x: 0, y: 0, z: -0.08 } },
   };
-  const layout = { font: FONT, margin: { l: 0, r: 0, t: 0, b: 0 }, scene, uirevision: "keep the camera" };
+  const layout = { font: FONT, margin: { l: 0, r: 0, t: 34, b: 6 }, scene, uirevision: "keep the camera" };
   const above = hidden ? `; ${withCommas(hidden)} with depth_std above ${threeDigits(chosenLimit)} m are hidden` : "";
   element("points").value = `${withCommas(x.length)} points${above}`;
   const trace = { type: "scatter3d", mode: "markers", x, y, z, marker, hoverinfo: "skip" };
-  return Plotly.react("cloud", [trace], layout, plotOptions(["tableRotation", "pan3d", "resetCameraLastSave3d", "toImage"]));
+  const buttons = ["tableRotation", "pan3d", "resetCameraLastSave3d", "toImage"];
+  return Plotly.react("cloud", [trace], layout, plotOptions(buttons, { displayModeBar: true }));
 }

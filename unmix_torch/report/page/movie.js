@@ -26,7 +26,13 @@ function setUpMovie(redraw) {
     redraw();
   };
   element("nearest").onclick = () => goTo(nearestWithPhotons(chosenFrame()));
-  const advance = () => document.body.ariaBusy === "true" || goTo((slider.valueAsNumber + 1) % data.frames.length);
+  // A redraw between the press of a button and its release would break off the drag.
+  let isPressed = false;
+  document.addEventListener("pointerdown", () => (isPressed = true), true);
+  for (const end of ["pointerup", "pointercancel"]) document.addEventListener(end, () => (isPressed = false), true);
+  const advance = () => {
+    if (!isPressed && document.body.ariaBusy !== "true") goTo((slider.valueAsNumber + 1) % data.frames.length);
+  };
   let timer;
   element("play").onclick = () => {
     timer = timer ? clearInterval(timer) : setInterval(advance, MILLISECONDS);

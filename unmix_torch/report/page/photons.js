@@ -3,12 +3,19 @@
 const TABLES = ["seen", "background", "signal"];
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
-function pixelsOf({ top, bottom, left, right }) {
+function pixelsOf({ top, bottom, left, right }, width) {
   const pixels = [];
   for (let row = top; row <= bottom; row++) {
-    for (let col = left; col <= right; col++) pixels.push(row * data.width + col);
+    for (let col = left; col <= right; col++) pixels.push(row * width + col);
   }
   return pixels;
+}
+
+// The tables' rows for a box. They are pixels of the capture, each of which may cover several of the picture.
+function tableRowsOf({ top, bottom, left, right }) {
+  const { tableRow, tableColumn } = data;
+  const box = { top: tableRow[top], bottom: tableRow[bottom], left: tableColumn[left], right: tableColumn[right] };
+  return pixelsOf(box, tableColumn.at(-1) + 1);
 }
 
 // Each table's rows of the ascending `pixels`, added up. Only the bands that hold any are unpacked.
@@ -34,14 +41,16 @@ async function addUp({ bands, bins: { edges } }, pixels) {
   return totals;
 }
 
+// What is left at the gate's end joins the last bin, which then shows its mean.
 function inWideBins({ edges, wide }, totals) {
-  const wideEdges = edges.filter((edge, i) => edge % wide.ticks === 0 || i === edges.length - 1);
+  const span = edges.at(-1);
+  const count = Math.max(Math.floor(span / wide.ticks), 1);
   const merged = TABLES.map((name) => {
-    const counts = new Float64Array(wideEdges.length - 1);
-    totals[name].forEach((value, bin) => (counts[Math.floor(edges[bin] / wide.ticks)] += value));
+    const counts = new Float64Array(count);
+    totals[name].forEach((value, bin) => (counts[Math.min(Math.floor(edges[bin] / wide.ticks), count - 1)] += value));
     return [name, counts];
   });
-  return [wideEdges, Object.fromEntries(merged)];
+  return [[...Array.from({ length: count }, (_, bin) => bin * wide.ticks), span], Object.fromEntries(merged)];
 }
 
 // The ticks about the fitted returns; the whole gate where there is none.
@@ -52,7 +61,7 @@ function aboutReturns({ edges, margin }, signal) {
   return [Math.max(start - margin, 0), Math.min(stop + margin, edges.at(-1))];
 }
 
-function drawHistogram(id, title, { origin, nanoseconds }, edges, totals, bin, [start, stop]) {
+async function drawHistogram(id, title, { origin, nanoseconds }, edges, totals, bin, [start, stop]) {
   const time = (tick) => (tick + origin) * nanoseconds;
   const widths = edges.slice(1).map((edge, i) => edge - edges[i]);
   const x = widths.map((width, i) => time(edges[i] + width / 2));
@@ -77,7 +86,10 @@ function drawHistogram(id, title, { origin, nanoseconds }, edges, totals, bin, [
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", font: { size: 11 }, itemwidth: 30 },
     hovermode: "x unified",
   };
-  return Plotly.react(id, traces, layout, plotOptions([], { displayModeBar: false, doubleClick: "reset+autosize" }));
+  // Plotly's own double-click would restore the axes of the first pixel that it drew.
+  await Plotly.react(id, traces, layout, plotOptions([], { displayModeBar: false, doubleClick: false }));
+  element(id).removeAllListeners("plotly_doubleclick");
+  element(id).on("plotly_doubleclick", () => run(showPhotons));
 }
 
 function median(image, pixels) {
@@ -94,7 +106,7 @@ function numbersOf(images, pixels, totals) {
     const text = view.unit === "m" ? `${view.log ? threeDigits(value) : value.toFixed(4)} m` : threeDigits(value);
     return [view.title, Number.isNaN(value) ? "none" : text];
   });
-  numbers.push(["Signal photons", threeDigits(median(images.signal, pixels))]);
+  if (images.reflectivity) numbers.push(["Signal photons", threeDigits(median(images.signal, pixels))]);
   numbers.push(["Valid", isBox ? `${withCommas(valid.length)} of ${withCommas(pixels.length)}` : valid.length ? "yes" : "no"]);
   if (totals) {
     const expected = sum(totals.background) + sum(totals.signal);
@@ -104,13 +116,23 @@ function numbersOf(images, pixels, totals) {
   return numbers;
 }
 
-async function drawPhotons(frame, images, box) {
-  const pixels = pixelsOf(box);
-  const totals = frame.bands && (await addUp(frame, pixels));
+function describeSelection(box) {
   const [top, bottom, left, right] = [box.top, box.bottom, box.left, box.right].map((index) => index * data.step);
-  element("selection").textContent =
-    pixels.length > 1 ? `Rows ${top}–${bottom}, columns ${left}–${right}: medians, and total photons` : "";
-  [element("row").value, element("col").value] = [top, left];
+  const isBox = top < bottom || left < right;
+  const span = (name, first, last) => (first === last ? `${name} ${first}` : `${name}s ${first}–${last}`);
+  const coarse = (index) => Math.floor(index / data.upsample);
+  const sentences = isBox ? [`Rows ${top}–${bottom}, columns ${left}–${right}: medians, and total photons.`] : [];
+  if (data.upsample > 1) {
+    const place = `${span("row", coarse(top), coarse(bottom))}, ${span("column", coarse(left), coarse(right))}`;
+    sentences.push(`The photons are those of ${place} of the capture.`);
+  }
+  return sentences.join(" ");
+}
+
+async function drawPhotons(frame, images, box) {
+  const pixels = pixelsOf(box, data.width);
+  const totals = frame.bands && (await addUp(frame, tableRowsOf(box)));
+  element("selection").textContent = describeSelection(box);
   const entry = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
   const numbers = numbersOf(images, pixels, totals);
   element("numbers").replaceChildren(...numbers.flatMap(([name, text]) => [entry("dt", name), entry("dd", text)]));

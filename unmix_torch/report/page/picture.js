@@ -1,5 +1,6 @@
 // An image with its colour bar, on which pixels are chosen. A box is { top, bottom, left, right }, ends included.
 
+const SHORTEST_DRAG = 8;  // screen pixels, as in Plotly
 const imageOf = (view, images) => layerOf(images[view.image], view.layer ?? 0);
 
 function colourBar(view, [low, high]) {
@@ -19,6 +20,10 @@ function outline({ top, bottom, left, right }) {
     const anchor = { xsizemode: "pixel", ysizemode: "pixel", xanchor: left * data.step, yanchor: top * data.step };
     shapes.push({ type: "circle", ...anchor, x0: -9, x1: 9, y0: -9, y1: 9 });
   }
+  if (data.upsample > 1) {  // the capture's pixels, whose photons are shown
+    const edge = (index, side) => (Math.floor((index * data.step) / data.upsample) + side) * data.upsample - 0.5;
+    shapes.push({ type: "rect", x0: edge(left, 0), x1: edge(right, 1), y0: edge(top, 0), y1: edge(bottom, 1) });
+  }
   const lines = [{ color: "black", width: 3 }, { color: "white", width: 1.5 }];
   return lines.flatMap((line) => shapes.map((shape) => ({ ...shape, line })));
 }
@@ -34,6 +39,7 @@ function drawPicture(view, images, limits, box) {
     zmin: scale(limits[0]), zmax: scale(limits[1]),
     colorscale: view.colours,
     colorbar: colourBar(view, limits),
+    hoverongaps: false,
     hovertemplate: `row %{y}, column %{x}${view.log ? "" : `<br>%{z:.5~g} ${view.unit}`}<extra></extra>`,
   };
   // Plotly drags a box only over a trace whose points can be selected.
@@ -56,7 +62,7 @@ function drawPicture(view, images, limits, box) {
   return Plotly.react("picture", [picture, selectable], layout, options);
 }
 
-// The box of the pixels nearest to some rows and columns of the capture.
+// The box of the pixels nearest to some rows and columns of the result.
 function boxAround(rows, cols) {
   const ends = (values, size) =>
     [Math.min(...values), Math.max(...values)].map((end) => Math.min(Math.max(Math.round(end / data.step), 0), size - 1));
@@ -64,9 +70,24 @@ function boxAround(rows, cols) {
   return { top, bottom, left, right };
 }
 
+// Plotly reports a click only on a point that it is hovering over, which a redraw or a blank pixel prevents.
 function onChoice(choose) {
-  element("picture").on("plotly_click", ({ points: [{ x, y }] }) => choose(boxAround([y], [x])));
-  element("picture").on("plotly_selected", (event) => event?.range && choose(boxAround(event.range.y, event.range.x)));
+  const picture = element("picture");
+  let press;
+  picture.addEventListener("pointerdown", (event) => {
+    press = event.button === 0 && event.target.matches(".nsewdrag") ? event : undefined;
+  }, true);
+  document.addEventListener("pointerup", (release) => {
+    const isClick = press && Math.hypot(release.clientX - press.clientX, release.clientY - press.clientY) < SHORTEST_DRAG;
+    if (isClick) {
+      const area = picture.querySelector(".nsewdrag").getBoundingClientRect();
+      const along = ({ range: [start, stop] }, share) => start + share * (stop - start);
+      const row = along(picture.layout.yaxis, (area.bottom - press.clientY) / area.height);
+      choose(boxAround([row], [along(picture.layout.xaxis, (press.clientX - area.left) / area.width)]));
+    }
+    press = undefined;
+  }, true);
+  picture.on("plotly_selected", (event) => event?.range && choose(boxAround(event.range.y, event.range.x)));
 }
 
 function markBox(box) {
