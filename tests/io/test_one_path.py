@@ -247,3 +247,11 @@ def test_numbered_columns_are_read_in_the_order_of_their_numbers(tmp_path, cube_
 def test_the_keys_of_a_stream_are_refused_for_other_sources(source):
     with pytest.raises(ut.InputError, match="sync_channel is for a stream"):
         ut.load(source, sync_channel=0, bin_width=TICK)
+
+
+def test_gzipped_text_is_read_and_other_gzipped_formats_are_named(photons, tmp_path):
+    table = np.c_[photons.row, photons.col, photons.time]
+    np.savetxt(tmp_path / "a.csv.gz", table, "%d", ",", header="row,col,time", comments="")
+    photons.check(ut.load(tmp_path / "a.csv.gz", bin_width=TICK))
+    with pytest.raises(ut.InputError, match="Unpack it first"):
+        ut.load((tmp_path / "a.csv.gz").rename(tmp_path / "a.npy.gz"), bin_width=TICK)

@@ -186,3 +186,20 @@ def test_what_a_movie_cannot_be_saved_as_is_refused(tmp_path):
     with pytest.raises(ut.InputError, match="overwrite the input"):
         movie.save(tmp_path)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_an_interrupted_movie_is_kept_beside_a_finished_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("unmix_torch.movie.MOST_IMAGES", 1)
+    counts, depth = film([30, 50, 70])
+    ut.reconstruct_movie(counts, ut.Pixelwise(), **KEYS).save(tmp_path)
+    finished = (tmp_path / "result.npz").read_bytes()
+
+    def interrupt(result):
+        raise KeyboardInterrupt
+
+    movie = ut.reconstruct_movie(counts[::-1], ut.Pixelwise(), **KEYS)
+    with pytest.raises(KeyboardInterrupt):
+        movie.save(tmp_path, on_image=interrupt)
+    assert (tmp_path / "result.npz").read_bytes() == finished and movie.saved_in.parent == tmp_path
+    [image] = load_result(movie.saved_in).depth
+    assert np.median(abs(image.numpy() - depth[2])) < SIGMA * METRES
