@@ -3,8 +3,9 @@
 import glob
 import hashlib
 import os
-import site
+import re
 import sys
+import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -17,6 +18,8 @@ from unmix_torch.cli.arguments import files_named
 from unmix_torch.cli.schemas import path_keys
 
 PACKAGE = Path(unmix_torch.__file__).resolve().parent
+NOT_THE_USERS = (PACKAGE, *map(Path, [sysconfig.get_path("stdlib"), "/proc", "/sys", "/dev"]))
+INSTALLED = re.compile(r"[/\\](site|dist)-packages[/\\]")
 # Compiled libraries open these without Python's knowledge.
 UNSEEN_SUFFIXES = (".safetensors", ".h5", ".onnx")
 
@@ -102,15 +105,12 @@ class FilesRead:
             yield
         finally:
             _watchers.pop()
-        unseen = [path for folder in folders for path in folder.glob("*") if path.suffix in UNSEEN_SUFFIXES]
-        installed = [sys.prefix, sys.base_prefix, site.getusersitepackages(), PACKAGE, "/proc", "/sys", "/dev"]
-        skipped = tuple(os.path.realpath(path) + os.sep for path in (*installed, *ignored))
-        seen = {os.path.realpath(name) for name in (*opened, *_module_files(), *unseen)}
-        wanted = {name for name in seen if not (name + os.sep).startswith(skipped)}
-        wanted |= {os.path.realpath(name) for name in _module_files(targets)}
-        first_stamps = {os.path.realpath(name): found for name, found in opened.items()}
-        for name in filter(os.path.isfile, wanted):
-            self.stamps.setdefault(name, first_stamps.get(name) or stamp(name))
+        unseen = [str(path) for folder in folders for path in folder.glob("*") if path.suffix in UNSEEN_SUFFIXES]
+        skipped = tuple(os.path.realpath(path) + os.sep for path in (*NOT_THE_USERS, *ignored))
+        seen = [name for name in (*opened, *_module_files(), *unseen) if not INSTALLED.search(name)]
+        own = [name for name in seen if not (os.path.realpath(name) + os.sep).startswith(skipped)]
+        for name in filter(os.path.isfile, [*own, *_module_files(targets)]):
+            self.stamps.setdefault(os.path.realpath(name), opened.get(name) or stamp(name))
 
 
 _watchers: list[dict[str, Stamp]] = []

@@ -62,7 +62,8 @@ def depths_and_errors(cases: Mapping[str, Mapping[str, Preview | None]]) -> Figu
     figure = Figure(figsize=size, dpi=110, layout="constrained")
     grid = figure.subplots(len(found), 1 + 2 * len(names), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     largest = max(max(colour_limits(truth)[1] - colour_limits(truth)[0] for truth in truths.values()) / 2, 0.1)
-    errors = LogNorm(largest / 10**ERROR_DECADES, largest, clip=True)
+    smallest = largest / 10**ERROR_DECADES
+    errors = LogNorm(smallest, largest, clip=True)
     for (title, previews), axes in zip(found.items(), grid, strict=True):
         depths: dict[str, Any] = {"cmap": "turbo", "clim": colour_limits(truths[title]), "interpolation": "nearest"}
         figure.colorbar(axes[0].imshow(truths[title], **depths), ax=axes[len(names)], label="depth (m)", shrink=0.9)
@@ -72,7 +73,7 @@ def depths_and_errors(cases: Mapping[str, Mapping[str, Preview | None]]) -> Figu
             left.set_title(_text(name), fontsize="medium")
             if preview := previews.get(name):
                 left.imshow(preview.truth + preview.error, **depths)
-                error = np.where(np.isnan(preview.truth), np.nan, abs(preview.error).clip(errors.vmin))
+                error = np.where(np.isnan(preview.truth), np.nan, abs(preview.error).clip(smallest))
                 right.imshow(error, cmap="magma", norm=errors, interpolation="nearest")
                 right.set_title(f"{_text(name)}: RMSE {preview.rmse:.4f} m", fontsize="small")
         figure.colorbar(ScalarMappable(errors, "magma"), ax=axes[-1], label="error (m)", shrink=0.9)

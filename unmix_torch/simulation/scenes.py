@@ -14,9 +14,8 @@ from torch import Tensor
 from unmix_torch.errors import InputError
 from unmix_torch.io.recording import real_array
 from unmix_torch.simulation import _rgbd, scene_files
-from unmix_torch.simulation.scene_files import EMBEDDED, scene_folders
-
-__all__ = ["EMBEDDED", "Scene", "load_scene", "scene_folders"]
+from unmix_torch.simulation.scene_files import EMBEDDED
+from unmix_torch.simulation.scene_files import scene_folders as scene_folders
 
 GREY = np.array([0.299, 0.587, 0.114]) / 255  # ITU-R BT.601, for 8-bit colours
 

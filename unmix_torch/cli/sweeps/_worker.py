@@ -48,7 +48,7 @@ class Worker:
             return
         job = Job(self.command, config, task.files, self.root / task.folder, quiet=True, shared=shared)
         targets = own_targets(job.settings)
-        watching = files_read.watching(targets, config_folders(), ignored=[self.root, *job.inputs])
+        watching = files_read.watching(targets, config_folders(), ignored=[job.folder, *job.inputs])
         try:
             with as_refusals(), console.plain_warnings(silent=True), watching if targets else nullcontext():
                 record_config(job)
