@@ -184,7 +184,7 @@ def test_no_signal_gives_a_warning_and_a_usable_instrument(seed):
 
 @pytest.mark.parametrize("background", [0, 20])
 def test_a_pulse_across_the_periods_end_keeps_its_width(background):
-    wall = ut.Scene(torch.full(SHAPE, 14.99), torch.ones(SHAPE))
+    wall = ut.Scene(torch.full(SHAPE, 14.989), torch.ones(SHAPE))
     found = ut.calibrate(blind(ut.simulate(wall, signal=4, background=background), period=100e-9))
     assert found.instrument.pulse.sigma == pytest.approx(135e-12, rel=0.1)
 

@@ -4,13 +4,12 @@ from typing import Any
 
 import torch
 
-from unmix_torch.calibration import _comb
 from unmix_torch.calibration._checks import check_count_rate, check_flatness
-from unmix_torch.calibration._profiles import estimate_profiles
+from unmix_torch.calibration._timing import FALLBACK_WIDTHS_IN_GATE as FALLBACK_WIDTHS_IN_GATE
+from unmix_torch.calibration._timing import with_timing
 from unmix_torch.calibration.background import estimate_background, estimate_parts, split_off_signal, unevenness
 from unmix_torch.calibration.gate import estimate_gate
 from unmix_torch.calibration.hot_pixels import find_hot_pixels
-from unmix_torch.calibration.pulse_width import estimate_pulse_width
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
 from unmix_torch.physics import TimeProfile
@@ -20,7 +19,6 @@ __all__ = ["calibrate"]
 
 ESTIMABLE = ("pulse", "background", "mask", "background_shape", "tick_widths")  # beside the gate
 RESTS_ON_SHAPE = {"pulse_sigma": "pulse"} | {key: key for key in ("background", "background_shape", "tick_widths")}
-FALLBACK_WIDTHS_IN_GATE = 1000
 
 
 def calibrate(capture: Capture, *, surfaces: int = 1) -> Capture:
@@ -44,9 +42,9 @@ def calibrate(capture: Capture, *, surfaces: int = 1) -> Capture:
         hot = torch.from_numpy(find_hot_pixels(capture, given.changed(gate=gate).gate_ticks))
     capture = capture.with_instrument(gate=gate, mask=hot | ~capture.live)
     check_count_rate(capture)
-    capture = _with_timing(capture, surfaces)
+    capture = with_timing(capture, echoes=surfaces == 1, may_widen_gate=given.gate is None)
     if given.background is None:
-        capture = _with_background(capture, check=given.background_shape is not None)
+        capture = _with_background(capture, check=given.background_shape is not None and not capture.footprint_keys)
     if given.pulse is None and given.estimate_pulse_shape:
         capture = _with_pulse_shape(capture)
     found = capture.instrument
@@ -83,45 +81,6 @@ def _without_estimates(capture: Capture) -> Capture:
     forgotten = {field: None for key, field in RESTS_ON_SHAPE.items() if key in capture.estimated}
     kept = tuple(key for key in capture.estimated if key in ("gate", "mask"))
     return _with_fields(capture, **forgotten).changed(estimated=kept)
-
-
-def _with_timing(capture: Capture, surfaces: int) -> Capture:
-    """With the pulse's width, the background's shape and the ticks' widths."""
-    given = capture.instrument
-    teeth = None if isinstance(given.tick_widths, TimeProfile) else _comb.find_teeth(capture)
-    probe = capture if teeth is None else _comb.dithered(capture, teeth)
-    width = None if given.pulse else estimate_pulse_width(probe)
-    probe = _with_fields(probe, pulse=given.pulse or _gaussian(probe, width))
-    if given.background_shape is None or given.tick_widths is None:
-        found = estimate_profiles(probe, echoes=surfaces == 1)
-        shape, widths = given.background_shape or found.shape or "flat", given.tick_widths or found.widths or "even"
-        probe = _with_fields(probe, background_shape=shape, tick_widths=widths)
-        if not given.pulse and (found.shape or found.widths):  # they had a part in the first estimate
-            width = estimate_pulse_width(probe)
-            probe = _with_fields(probe, pulse=_gaussian(probe, width))
-        for tick in found.echoes:
-            capture = capture.changed(estimated=(*capture.estimated, "echo"))
-            warn(
-                f"Every pixel has a peak at {float(probe.depth_at(torch.tensor(tick)).mean()):.3g} m, and the scene "
-                "lies behind it, so it is taken for an echo of the optics and left out. If it is a surface, give "
-                "instrument.background_shape=flat, or method=soft method.surfaces=2."
-            )
-    found_instrument = probe.instrument
-    assert found_instrument.pulse is not None
-    if not given.pulse and width is None:
-        warn(
-            f"The photons show no pulse, so its width is a guess ({found_instrument.pulse.sigma * 1e12:.4g} ps). "
-            "Give instrument.pulse_sigma, and check that the gate holds the scene."
-        )
-    capture = capture.changed(instrument=found_instrument)
-    # Under a pulse that spans several steps, the comb averages out.
-    if teeth is not None and given.tick_widths is None and _comb.step_of(teeth) > capture.pulse.sigma / 2:
-        capture = _with_fields(capture, tick_widths=_comb.as_widths(capture, teeth))
-    return capture
-
-
-def _gaussian(capture: Capture, width: float | None) -> GaussianPulse:
-    return GaussianPulse((width or max(capture.span / FALLBACK_WIDTHS_IN_GATE, 0.5)) * capture.instrument.bin_width)
 
 
 def _with_background(capture: Capture, check: bool) -> Capture:

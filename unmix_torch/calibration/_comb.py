@@ -4,11 +4,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from unmix_torch.calibration._histograms import thinned
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
 
 SAMPLE = 1 << 19
 FEWEST_TEETH = 16
+MOST_DITHERED = 1 << 22
 
 
 def find_teeth(capture: Capture) -> NDArray[np.int64] | None:
@@ -35,7 +37,8 @@ def step_of(teeth: NDArray[np.int64]) -> float:
 
 
 def dithered(capture: Capture, teeth: NDArray[np.int64]) -> Capture:
-    """The capture with each photon at a random tick of its timer's step."""
+    """The capture with each photon at a random tick of its timer's step; of a bright one, some of the photons."""
+    capture = capture.changed(tally=thinned(capture.tally, MOST_DITHERED))
     start, stop = _steps(teeth)
     tooth, rng = teeth.searchsorted(capture.ticks.numpy()), np.random.default_rng(0)
     ticks = (start[tooth] + rng.random(len(tooth)) * (stop - start)[tooth]).round().astype(np.int64)

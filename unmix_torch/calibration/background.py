@@ -14,6 +14,7 @@ from torch import Tensor
 
 from unmix_torch._kernels.threads import map_batches
 from unmix_torch.calibration.denoising import denoise_counts
+from unmix_torch.calibration.hot_pixels import unvisited
 from unmix_torch.capture import Capture
 from unmix_torch.physics import PhotonModel, TimeProfile
 
@@ -103,6 +104,7 @@ def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) ->
     exposure = (
         (free @ shares).ravel()[tile] if ready is None else (free.reshape(-1, len(shares))[tile] * ready) @ shares
     )
+    exposure = exposure * ~unvisited(capture)
     profiles = (values.sum((0, 1), dtype=np.float64) for values in (kept, level * steady))
     return Ambient(counts, exposure * live, next(profiles), next(profiles), ceiling)
 
@@ -143,7 +145,7 @@ def estimate_parts(capture: Capture) -> tuple[Tensor, Tensor] | None:
     shares = _unit_model(capture, torch.zeros(capture.shape)).background.shares(edges[:-1], edges[1:])
     floor = (whole / shares[0]).sort().values[len(whole) // 20]
     low = whole < FLOOR_MARGIN * floor * shares[0]
-    if not (shares[0, low].sum() > 0.15 and whole[low].sum() > 0.02 and shares[1, ~low].sum() > 0.7):
+    if not (shares[0, low].sum() > 0.15 and shares[1, ~low].sum() > 0.7):
         return None
     zones, dark_rate = (low, ~low), capture.instrument.dark_rate
     photons = [estimate_background(split_off_signal(capture, zone.numpy()), dark_rate) for zone in zones]

@@ -2,61 +2,156 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unmix_torch._kernels.ragged import chunk_budget
-from unmix_torch._kernels.threads import even_slices, map_batches
-from unmix_torch.calibration._checks import DETECTOR_CURE, check_count_rate, check_scatter, check_skew
+from unmix_torch._kernels.bands import in_bands
+from unmix_torch.calibration import _checks
+from unmix_torch.calibration._rivals import LONGEST_TRAIL
+from unmix_torch.calibration.glare import check_glare
+from unmix_torch.calibration.hot_pixels import unvisited
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
+from unmix_torch.photons.footprint import as_seen
 from unmix_torch.photons.returns import signed_poisson_llr
 from unmix_torch.result import Result
 
 ZONES = (-1.5, 0.0, 1.5)  # pulse widths from the return that bound the two halves of its core
-SAMPLE_PHOTONS, SAMPLE_PIXELS = 1 << 19, 1 << 11
+SAMPLE_PIXELS, SAMPLE_ENTRIES = 1 << 11, 1 << 19  # the most in the sample from which the residual is taken
 GATE_BINS = 64
 OFFSETS = torch.arange(-12, 12.1, 0.5, device="cpu")  # pulse widths
-SIGMAS = 6  # standard errors that a departure must reach
+SEARCH_PIXELS, SEARCH_BINS = 256, 256  # the most in which other returns are sought
+OWN_REACH = 4  # pulse widths from a fitted return, within which photons count as its own
+SIGMAS = 6  # standard errors that a departure of the residual must reach
 MOST_TAIL = 0.06  # of the signal
-MOST_UNEXPLAINED, MOST_UNEVENNESS = 0.3, 0.15  # of the signal, and of the background
+MOST_UNEXPLAINED, MOST_UNEVENNESS = 0.15, 0.15  # of the signal, and of the background
+NEGLIGIBLE = 0.01  # of all photons
 MOST_DEPLETION = 0.25  # of the background after a return
+EARLY_PARTS = 4  # of the time before the returns; the emptiest is the background, as others may hold a nearer surface
+CHANCE_MISFIT = 6.0  # noise gives a higher `misfit` in one pixel of 2,000
+
+
+class Counts(NamedTuple):
+    """Photons in some bins: those `seen`, those `expected`, and the `background` among the expected."""
+
+    seen: Tensor
+    expected: Tensor
+    background: Tensor
+
+    def pooled(self, weight: Tensor | float = 1.0) -> "Counts":
+        """(bins,) weighted sums of (bins, 1, pixels) counts."""
+        return Counts(*((each * weight).sum((1, 2)) for each in self))
+
+
+class Fitted(NamedTuple):
+    """A result in ticks: (H, W) the `strongest` return's time, (surfaces, H, W) all `time`s and `signal`s."""
+
+    strongest: Tensor
+    time: Tensor
+    signal: Tensor
+    valid: Tensor
+
+    def of_pixels(self, pixels: Tensor) -> "Fitted":
+        return Fitted(*(image.flatten(-self.valid.ndim)[..., pixels] for image in self))
 
 
 @torch.no_grad()
 def check_fit(capture: Capture, result: Result) -> Result:
-    """The result with its `misfit` and `residual`. Where the model fails, this warns of the likely cause."""
-    depth, signal = result.surfaces()
-    fitted = capture.time_at(result.depth), capture.time_at(depth), signal * capture.live
-    misfit, residual = _misfit(capture, *fitted), _check_sample(capture, *fitted, result.valid)
-    return replace(result, misfit=misfit * capture.live, residual=residual)
+    """The result with its `misfit` and `residual`. Where the model fails, this warns of the likely cause.
+
+    Where a pixel's misfit is beyond chance, the model's own error outweighs the photons' noise. Its `depth_std` then
+    gains the variance that the excess adds in a quasi-Poisson fit (Wedderburn 1974). The empty pixels of a sparse scan
+    are not valid.
+    """
+    is_visited = torch.from_numpy(~unvisited(capture))
+    if result.valid.shape == is_visited.shape:
+        result = replace(result, valid=result.valid & is_visited)
+    seen = as_seen(capture, result)
+    depth, signal = seen.surfaces()
+    fitted = Fitted(capture.time_at(seen.depth), capture.time_at(depth), signal * capture.live, seen.valid)
+    misfit, evidence = _misfit(capture, fitted)
+    residual = _check_sample(capture, fitted, may_layer=seen is result)
+    if seen is result and not isinstance(capture.model.skew, Tensor):
+        is_clear = result.valid & (evidence > math.log(capture.span / capture.pulse.sigma))
+        _checks.check_skew(capture.model.axis.unwrap(fitted.strongest).numpy() / _unit(capture), is_clear.numpy())
+    check_glare(capture, result)
+    misfit = misfit * (capture.live & is_visited)
+    dispersion = ((misfit - CHANCE_MISFIT) / (seen.signal + 1)).clamp(0, 1)
+    model_error = (dispersion / capture.pulse.information).sqrt() * capture.metres_per_tick
+    if misfit.shape != result.depth.shape:
+        footprint = capture.model.footprint(result.depth.shape[-1] // capture.shape[1])
+        misfit, model_error = footprint.repeat(misfit), footprint.repeat(model_error)
+    depth_std = None if result.depth_std is None else result.depth_std.hypot(model_error)
+    return replace(result, misfit=misfit, residual=residual, depth_std=depth_std)
 
 
-def _check_sample(capture: Capture, *images: Tensor) -> dict[str, dict[str, list[float]]]:
+def _unit(capture: Capture) -> float:
+    """Ticks: the pulse's width, or what the rounding to ticks leaves unknown if that is more."""
+    return max(capture.pulse.sigma, 0.6)
+
+
+def _misfit(capture: Capture, fitted: Fitted) -> tuple[Tensor, Tensor]:
+    """Two (H, W) images of the counts in the halves of the strongest return's core, and in all the rest.
+
+    Returns:
+        Their reduced deviance, and the log-likelihood ratio of the core's photons against background.
+    """
+    model, (height, width) = capture.model, capture.shape
+    zones = torch.tensor(ZONES, device="cpu").view(-1, *[1] * fitted.valid.ndim) * capture.pulse.sigma
+    edges = _edges(capture, fitted.strongest, zones)
+    background = model.background_before(torch.cat([edges, torch.full_like(edges[:1], capture.span)]))
+    images = model.pixels, edges, background * capture.live, fitted.time, fitted.signal, capture.counts
+
+    def deviance(rows: slice) -> tuple[Tensor, Tensor]:
+        pixels, edges, background, time, signal, counts = (image[..., rows, :] for image in images)
+        core = _counts(capture, pixels, edges, background[:-1], time, signal)
+        everything = background[-1] + (signal * model.detectable(pixels, time)).sum(0)
+        rest = signed_poisson_llr(counts - core.seen.sum(0), (everything - core.expected.sum(0)).clamp(min=1e-3))
+        misfit = 2 * (signed_poisson_llr(core.seen, core.expected).abs().sum(0) + rest.abs()) / len(ZONES)
+        return misfit, signed_poisson_llr(core.seen.sum(0), core.background.sum(0))
+
+    return in_bands(deviance, height, cost=16 * width, device=capture.device)
+
+
+def _check_sample(capture: Capture, fitted: Fitted, may_layer: bool) -> dict[str, dict[str, list[float]]]:
     """Warn of what some of the pixels show, and give their `Result.residual`."""
-    counts = capture.counts
-    pixels = capture.random_pixels(min(SAMPLE_PHOTONS, SAMPLE_PIXELS * math.ceil(capture.photons / counts.numel())))
-    sample = capture.of_pixels(pixels)
-    strongest, time, signal, valid = (image.flatten(-counts.ndim)[..., pixels] for image in images)
-    width = math.ceil(capture.span / GATE_BINS)  # whole ticks, or the bins make a comb
-    gate = torch.arange(0, capture.span + width, width, dtype=torch.int32, device="cpu").clamp(max=capture.span)
-    over_gate = _between(sample, gate[:, None, None].expand(-1, *sample.shape), time, signal).sum((2, 3))
+    share = min(SAMPLE_PIXELS / capture.counts.numel(), SAMPLE_ENTRIES / max(len(capture.tally.ticks), 1))
+    pixels = capture.random_pixels(math.ceil(share * capture.photons))
+    sample, some = capture.of_pixels(pixels), fitted.of_pixels(pixels)
+    gate = _gate_edges(capture, math.ceil(capture.span / GATE_BINS))
+    over_gate = _between(sample, gate.expand(-1, *sample.shape), some)
     offsets = OFFSETS * max(capture.pulse.sigma, 1)
-    about_return = (_between(sample, _edges(sample, strongest, offsets[:, None, None]), time, signal) * valid).sum(
-        (2, 3)
-    )
+    about_returns = _between(sample, _edges(sample, some.strongest, offsets[:, None, None]), some)
+    about_return = about_returns.pooled(some.valid)
 
-    is_saturated = check_count_rate(capture) or check_scatter(capture) or _check_depletion(capture, about_return)
-    if not is_saturated and len(time) == 1:  # among layers, what trails a return may be the next one
-        _check_tail(about_return)
-    _check_unexplained(over_gate)
-    check_skew(capture)
+    is_early = _is_free(capture, gate, some) & (gate[1:] < some.strongest) & some.valid
+    is_saturated = (
+        _checks.check_count_rate(capture)
+        or _checks.check_scatter(capture)
+        or _check_depletion(capture, over_gate.pooled(is_early), about_return)
+    )
+    is_single = len(fitted.time) == 1  # among layers, what lies near a return may be the next one
+    if is_single and not isinstance(capture.model.skew, Tensor):
+        near = (each[:, some.valid].numpy() for each in (about_returns.seen, about_returns.background))
+        _checks.check_scattered_peaks(*near, OFFSETS.numpy())
+    if not is_saturated:
+        trail = LONGEST_TRAIL if is_single and _check_tail(capture, about_return) else 0
+        signal = (over_gate.expected - over_gate.background).sum()
+        free = over_gate.pooled(_is_free(capture, gate, some, trail))
+        _warn_of_unexplained(capture, _share_with_other_returns(capture, fitted, trail), free, signal, may_layer)
     tick = capture.instrument.bin_width
     return {
-        "gate": _curves((gate + capture.origin) * tick, over_gate),
+        "gate": _curves((gate.flatten() + capture.origin) * tick, over_gate.pooled()),
         "return": _curves(offsets * tick, about_return),
     }
+
+
+def _gate_edges(capture: Capture, width: int) -> Tensor:
+    """(bins + 1, 1, 1) whole ticks, or the bins would make a comb."""
+    edges = torch.arange(0, capture.span + width, width, dtype=torch.int32, device="cpu")
+    return edges.clamp(max=capture.span)[:, None, None]
 
 
 def _edges(capture: Capture, time: Tensor, offsets: Tensor) -> Tensor:
@@ -64,83 +159,108 @@ def _edges(capture: Capture, time: Tensor, offsets: Tensor) -> Tensor:
     return (time + offsets).ceil().int().clamp(0, capture.span)
 
 
-def _misfit(capture: Capture, strongest: Tensor, time: Tensor, signal: Tensor) -> Tensor:
-    """(H, W) the reduced deviance of three counts: of the two halves of the return's core, and of all the rest."""
-    model, (height, width) = capture.model, capture.shape
-    zones = torch.tensor(ZONES, device="cpu").view(-1, *[1] * strongest.ndim) * capture.pulse.sigma
-    edges = _edges(capture, strongest, zones)
-    background = model.background_before(torch.cat([edges, torch.full_like(edges[:1], capture.span)]))
-    images = model.pixels, edges, background * capture.live, time, signal, capture.counts
-
-    def deviance(rows: slice) -> Tensor:
-        pixels, edges, background, time, signal, counts = (image[..., rows, :] for image in images)
-        seen, expected, _ = _counts(capture, pixels, edges, background[:-1], time, signal)
-        everything = background[-1] + (signal * model.detectable(pixels, time)).sum(0)
-        rest = signed_poisson_llr(counts - seen.sum(0), (everything - expected.sum(0)).clamp(min=1e-3))
-        return 2 * (signed_poisson_llr(seen, expected).abs().sum(0) + rest.abs()) / len(ZONES)
-
-    bands = even_slices(height, max(chunk_budget(capture.device) // (16 * width), 1))
-    return torch.cat(map_batches(deviance, bands, capture.device), -2)
+def _is_free(capture: Capture, edges: Tensor, fitted: Fitted, trail: float = 0) -> Tensor:
+    """(bins, 1, pixels) the bins between `edges` that no fitted return reaches, nor a `trail` of so many widths."""
+    early, late = capture.pulse.reach
+    early, late = min(early, -OWN_REACH * _unit(capture)), max(late, max(OWN_REACH, trail) * _unit(capture))
+    lag = capture.model.axis.lag((edges[1:] + edges[:-1] - 1) / 2 - (fitted.time[:, None] + (early + late) / 2))
+    return (lag.abs() > (late - early + edges.diff(dim=0)) / 2).all(0)
 
 
-def _between(capture: Capture, edges: Tensor, time: Tensor, signal: Tensor) -> Tensor:
-    """(3, bins, H, W) between (bins + 1, H, W) edges: the photons seen, those expected, and the background in those."""
+def _between(capture: Capture, edges: Tensor, fitted: Fitted) -> Counts:
+    """(bins, H, W) between (bins + 1, H, W) edges."""
     model = capture.model
-    return _counts(capture, model.pixels, edges, model.background_before(edges) * capture.live, time, signal)
+    background = model.background_before(edges) * capture.live
+    return _counts(capture, model.pixels, edges, background, fitted.time, fitted.signal)
 
 
-def _counts(capture: Capture, pixels: Tensor, edges: Tensor, background: Tensor, *surfaces: Tensor) -> Tensor:
-    """`_between` of some `pixels`, given their `background` before the edges, and their times and signals."""
-    returned = sum(capture.model.signal_before(pixels, edges, *surface) for surface in zip(*surfaces, strict=True))
-    return torch.stack([capture.tally.photons_before_tick(pixels, edges), background + returned, background]).diff(
-        dim=1
-    )
+def _counts(
+    capture: Capture, pixels: Tensor, edges: Tensor, background: Tensor, time: Tensor, signal: Tensor
+) -> Counts:
+    """`_between` of some `pixels`, given their `background` before the edges."""
+    returned = sum(capture.model.signal_before(pixels, edges, *surface) for surface in zip(time, signal, strict=True))
+    before = capture.tally.photons_before_tick(pixels, edges), background + returned, background
+    return Counts(*(each.diff(dim=0) for each in before))
 
 
-def _curves(edges: Tensor, counts: Tensor) -> dict[str, list[float]]:
-    return dict(zip(("edges", "seen", "expected", "background"), (edges.tolist(), *counts.tolist()), strict=True))
+def _curves(edges: Tensor, counts: Counts) -> dict[str, list[float]]:
+    return {"edges": edges.tolist()} | {name: values.tolist() for name, values in counts._asdict().items()}
 
 
-def _flanks(counts: Tensor, near: float, far: float) -> tuple[Tensor, Tensor]:
-    """(3,) sums of a histogram over `OFFSETS`, from `near` to `far` pulse widths before the return, and after it."""
-    middles = (OFFSETS[1:] + OFFSETS[:-1]) / 2
-    early, late = (counts[:, (side * middles > near) & (side * middles < far)].sum(1) for side in (-1, 1))
-    return early, late
+def _flank(about_return: Counts, start: float, stop: float) -> Counts:
+    """The sums of a histogram over `OFFSETS`, from `start` to `stop` pulse widths after the return."""
+    bins = slice(*torch.searchsorted(OFFSETS, OFFSETS.new_tensor([start, stop])).tolist())
+    return Counts(*(each[bins].sum() for each in about_return))
 
 
-def _check_depletion(capture: Capture, about_return: Tensor) -> bool:
-    early, late = _flanks(about_return, 4, 12)
-    expected = late[2] * early[0] / early[1]
-    noise = (expected * (1 + expected / early[0])).sqrt()
-    if not expected - late[0] > torch.maximum(SIGMAS * noise, MOST_DEPLETION * expected):
+def _check_depletion(capture: Capture, early: Counts, about_return: Counts) -> bool:
+    """Is there less background after the returns than in the (bins,) `early` counts before them?"""
+    late, total = _flank(about_return, OWN_REACH, 12), early.background.cumsum(0)
+    part = (EARLY_PARTS * (total - early.background / 2) / (total[-1] + 1e-9)).long().clamp(0, EARLY_PARTS - 1)
+    seen, background = (torch.bincount(part, each, EARLY_PARTS) for each in (early.seen, early.background))
+    expected = late.background * (seen / background).nan_to_num(torch.inf).min()
+    noise = (expected * (1 + expected * EARLY_PARTS / seen.sum())).sqrt()
+    if not expected - late.seen > torch.maximum(SIGMAS * noise, MOST_DEPLETION * expected):
         return False
-    cure = DETECTOR_CURE if capture.model.detector is None else "Check instrument.pulses and instrument.dead_time."
+    is_linear = capture.model.detector is None
     warn(
-        f"The background falls by {1 - late[0] / expected:.0%} after each return, so the detector is blind for a while "
-        f"(pile-up or dead time): depths come out too near, and the signal too low. {cure}"
+        f"The background falls by {1 - late.seen / expected:.0%} after each return, so the detector is blind for a "
+        "while (pile-up or dead time): depths come out too near, and the signal too low. "
+        + (_checks.DETECTOR_CURE if is_linear else "Check instrument.pulses and instrument.dead_time.")
     )
     return True
 
 
-def _check_tail(about_return: Tensor) -> None:
-    early, late = _flanks(about_return, 2, 12)
-    signal, lopsided = (about_return[1] - about_return[2]).sum(), (late[0] - late[1]) - (early[0] - early[1])
-    if lopsided > torch.maximum(SIGMAS * (early[0] + late[0] + 1).sqrt(), MOST_TAIL * signal):
-        warn(
-            f"The returns trail off: {lopsided / (signal + lopsided):.0%} of their photons come later than the pulse "
-            "allows, so depths come out too far. Give instrument.pulse_shape=estimate, or a file of the pulse."
+def _check_tail(capture: Capture, about_return: Counts) -> bool:
+    """Do more photons follow the returns than the pulse allows, and than precede them?"""
+    early, late = _flank(about_return, -12, -2), _flank(about_return, 2, 12)
+    signal = (about_return.expected - about_return.background).sum()
+    lopsided = (late.seen - late.expected) - (early.seen - early.expected).clamp(min=0)
+    if not lopsided > torch.maximum(SIGMAS * (early.seen + late.seen + 1).sqrt(), MOST_TAIL * signal):
+        return False
+    is_estimated = "pulse_shape" in capture.estimated
+    warn(
+        f"The returns trail off: {lopsided / (signal + lopsided):.0%} of their photons come later than the pulse "
+        "allows, so depths come out too far. Give "
+        + (
+            "instrument.pulse_shape a file of the pulse."
+            if is_estimated
+            else "instrument.pulse_shape=estimate, or a file of the pulse."
         )
+    )
+    return True
 
 
-def _check_unexplained(over_gate: Tensor) -> None:
-    seen, expected, background = over_gate
-    # Photons in the bin beside their return's are not unexplained.
-    shortfall = torch.nn.functional.pad((expected - seen).clamp(min=0), (1, 1))
-    excess = seen - expected - shortfall[2:] - shortfall[:-2]
-    clear = excess > torch.maximum(SIGMAS * (expected + 1).sqrt(), MOST_UNEVENNESS * background)
-    if excess[clear].sum() > MOST_UNEXPLAINED * (expected - background).sum().clamp(min=0.02 * float(seen.sum())):
-        warn(
-            f"The fit leaves {excess[clear].sum() / seen.sum():.0%} of the photons unexplained. If pixels see a second "
-            "surface, give method=soft method.surfaces=2. If the background is not flat in time, give "
-            "instrument.background_shape=estimate, and no instrument.background."
+def _warn_of_unexplained(capture: Capture, share: float, free: Counts, signal: Tensor, may_layer: bool) -> None:
+    """Of light away from the fitted returns: in a `share` of the valid pixels, or in the (bins,) `free` counts."""
+    excess, photons = free.seen - free.expected, free.seen.sum() + signal
+    is_clear = excess > torch.maximum(SIGMAS * (free.expected + 1).sqrt(), MOST_UNEVENNESS * free.background)
+    if share:
+        message = f"The fit leaves a return unexplained in about {share:.0%} of the valid pixels, so they may be wrong."
+    elif excess[is_clear].sum() > max(MOST_UNEXPLAINED * signal, NEGLIGIBLE * photons):
+        message = f"The fit leaves {excess[is_clear].sum() / photons:.0%} of the photons unexplained."
+    else:
+        return
+    if may_layer:
+        message += " If pixels see a second surface, give method=soft method.surfaces=2."
+    if "background_shape" not in capture.estimated:
+        message += (
+            " If the background is not flat in time, give instrument.background_shape=estimate, and no "
+            "instrument.background."
         )
+    warn(message + " If the nearer return is an echo of the optics, start instrument.gate behind it.")
+
+
+def _share_with_other_returns(capture: Capture, fitted: Fitted, trail: float) -> float:
+    valid = (fitted.valid & capture.live).flatten().nonzero()[:, 0]
+    width = max(round(2 * _unit(capture)), math.ceil(capture.span / SEARCH_BINS))
+    if not len(valid) or capture.span <= width:
+        return 0.0
+    pixels = valid[
+        torch.randperm(len(valid), generator=torch.Generator().manual_seed(0), device="cpu")[:SEARCH_PIXELS]
+    ][None]
+    sample, some, edges = capture.of_pixels(pixels), fitted.of_pixels(pixels), _gate_edges(capture, width)
+    seen = sample.tally.photons_before_tick(sample.model.pixels, edges).diff(dim=0)
+    background = sample.model.background_before(edges.expand(-1, *sample.shape)).diff(dim=0).clamp(min=0)
+    tables = (each[:, 0].numpy() for each in (seen, background, _is_free(capture, edges, some, trail)))
+    return _checks.share_with_other_returns(*tables, some.signal.amax(0)[0].numpy())

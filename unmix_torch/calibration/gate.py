@@ -3,8 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from unmix_torch.calibration._histograms import thinned
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
+from unmix_torch.physics import TimeProfile
+from unmix_torch.physics.instrument import MAX_SPAN
 
 SAMPLE = 1 << 18
 BINS = 64
@@ -12,6 +15,8 @@ STRAY_DENSITY = 0.05  # of the floor's
 LONGEST_GAP = 12  # in mean gaps between background photons; a longer one has a chance of 6e-6
 LONE_STRAYS = 5  # at each end
 MAX_PAST_PERIOD = 0.02  # share of the photons
+TIGHT_GATE = 30  # pulse widths
+EMPTY_END = 0.25  # of the mean rate; a gate with less at both ends has no floor of background
 
 
 def estimate_gate(capture: Capture) -> tuple[float, float]:
@@ -19,7 +24,8 @@ def estimate_gate(capture: Capture) -> tuple[float, float]:
     bin_width, period = capture.instrument.bin_width, capture.instrument.period
     ticks = capture.tally.ticks.numpy()
     if capture.tally.repeats is not None:  # bright, so some of its pixels have photons enough
-        capture = capture.of_pixels(capture.random_pixels(16 * SAMPLE))
+        capture = capture.of_pixels(capture.random_pixels(4 * SAMPLE))
+        capture = capture.changed(tally=thinned(capture.tally, 4 * SAMPLE))
     if not len(ticks):
         if period is None:
             raise InputError("The capture holds no photons; check the file, its variable and its channel.")
@@ -49,6 +55,27 @@ def estimate_gate(capture: Capture) -> tuple[float, float]:
             "check the unit of instrument.bin_width and of the period (8ps, 100ns)."
         )
     return start, min(stop, start + period)
+
+
+def widened_gate(capture: Capture, width: float | None) -> tuple[float, float] | None:
+    """An estimated gate with room about it, if it fits closely round the returns; else None.
+
+    Without background the photons end where the scene does. Only the empty ticks beyond show that there is none.
+
+    Args:
+        width: the pulse's, in ticks, if the lags show it.
+    """
+    instrument, span = capture.instrument, capture.span
+    sigma = capture.pulse.sigma if instrument.pulse else max(width or span / 8, 0.5)
+    is_profiled = any(isinstance(each, TimeProfile) for each in (instrument.background_shape, instrument.tick_widths))
+    if span > TIGHT_GATE * sigma or instrument.background is not None or is_profiled or instrument.cyclic:
+        return None
+    ticks, end = capture.tally.sample(SAMPLE)[1], max(int(sigma), 1)
+    if max((ticks < end).sum(), (ticks >= span - end).sum()) > EMPTY_END * len(ticks) * end / span:
+        return None
+    room = min(round(TIGHT_GATE / 2 * sigma), capture.origin, (MAX_SPAN - span) // 2)
+    start, stop = ((capture.origin + tick) * instrument.bin_width for tick in (-room, span + room))
+    return (start, stop) if room and (instrument.period is None or stop < instrument.period) else None
 
 
 def _has_background(capture: Capture, drawn: NDArray[np.int64], rng: np.random.Generator) -> bool:

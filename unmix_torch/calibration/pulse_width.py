@@ -11,10 +11,10 @@ from itertools import pairwise
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from unmix_torch._kernels.photon_store import CPU
 from unmix_torch._kernels.threads import even_slices, map_batches
+from unmix_torch.calibration._histograms import thinned
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
 
@@ -28,8 +28,6 @@ SAMPLES = (1 << 18, 1 << 20, 1 << 22, 1 << 24)  # photons, tried in turn
 PAIRS_A_PHOTON = 2
 SECTORS = 64  # of the period
 LEAST_SENSITIVITY = 0.05  # a photon counts for no more than 1 over this
-WIDEST_IN_GATE = 100  # a bump that fits fewer times into the gate may be a glow
-MOST_RESIDUAL_BINS, MOST_RESIDUALS = 2048, 1 << 23  # of a pixel, and of all
 POOLS = (2, 4, 8)  # sides of the blocks of pixels that are joined when single pixels are too faint
 # In standard errors of the bump's height. The width's relative error is about 1.3 over this.
 SUSPECTED, DETECTED, USABLE, PRECISE = 3.5, 5.5, 12, 35
@@ -45,69 +43,34 @@ class Bump:
 
 def estimate_pulse_width(capture: Capture) -> float | None:
     """The pulse's standard deviation in ticks, before the rounding to a tick; None if no pulse shows."""
-    best = _find_bump(capture, 1, SAMPLES[0], 0)
-    is_wide = best.width > max(capture.span / WIDEST_IN_GATE, SHORTEST_RANGE / 2)
-    # Fog makes a wide bump of its own, and a saturated detector bends the floor.
-    if is_wide or (best.significance < USABLE and not capture.model.has_uniform_background_rate):
-        for glow in (0, best.width) if is_wide else (0,):
-            own = _residual_bump(capture, glow)
-            if own.significance >= DETECTED and (not is_wide or own.width < best.width / 2):
-                return own.width
-    for fewer, photons in pairwise(SAMPLES):
-        if best.significance >= PRECISE or fewer * PAIRS_A_PHOTON >= capture.photons * RANGE_IN_WIDTHS:
-            break
-        best = _find_bump(capture, 1, photons, best.width)
+    best = _measure(capture, 0)
     for pool in POOLS:  # the last resort, as slopes widen the bump
-        if best.significance >= USABLE or capture.photons > SAMPLES[-1]:
+        if best.significance >= USABLE or capture.photons > SAMPLES[-1] or _is_bright(capture):
             break
         best = _clearest([best, _find_bump(capture, pool, SAMPLES[-2], best.width)])
     return best.width if best.significance >= DETECTED else None
 
 
-def _residual_bump(capture: Capture, glow: float) -> Bump:
-    """The bump in the autocorrelation of what each pixel's histogram has beyond the one that all pixels share.
+def refine_pulse_width(capture: Capture, width: float) -> float:
+    """The `width` measured again, under the capture's profiles; or as it is, where the lags say less than that did."""
+    best = Bump() if _is_bright(capture) else _measure(capture, width)
+    return best.width if best.significance >= DETECTED and width / 1.5 < best.width < 1.5 * width else width
 
-    Args:
-        glow: ticks over which to smooth the shared histogram, so that a flat wall is no part of it.
-    """
-    stride = math.ceil(capture.span / MOST_RESIDUAL_BINS)
-    edges, side = torch.arange(0, capture.span + 1, stride), 2
-    if min(capture.shape) < side or len(edges) < 2 * SHORTEST_RANGE:
-        return Bump()
-    blocks = capture.model.pixels.unfold(0, side, side).unfold(1, side, side).reshape(-1, side**2)
-    chosen = np.sort(np.random.default_rng(0).permutation(len(blocks))[: MOST_RESIDUALS // (side**2 * len(edges))])
-    sample = capture.of_pixels(blocks[chosen])
-    model = sample.model
-    counts = sample.tally.photons_before_tick(model.pixels[..., None], edges).diff()
-    expected = model.at_knots(model.readiness, edges[1:] - (stride + 1) / 2).expand_as(counts)
-    shared = counts.sum((0, 1)) / expected.sum((0, 1))
-    if (window := min(round(glow / stride), len(shared) - 1) | 1) >= 5:
-        from scipy.signal import savgol_filter
 
-        shared = torch.from_numpy(savgol_filter(shared.double().numpy(), window, 2).clip(min=0)).float()
-    expected = expected * shared
-    expected = expected * (counts.sum(2, keepdim=True) / (expected.sum(2, keepdim=True) + 1e-9))
-    weight = 1 / (expected.mean((0, 1)) + expected.mean() / 2 + 1e-9)
-    residuals, noise = (counts - expected) * weight, counts * weight.square()
-    best = Bump()
-    for residual, own in ((residuals.flatten(0, 1), noise.sum(2).flatten()), (residuals.sum(1), noise.sum((1, 2)))):
-        group, bins = torch.arange(len(residual)) % GROUPS, residual.shape[1]
-        power = map_batches(_summed_power, [residual[each::GROUPS] for each in range(GROUPS)], CPU)
-        lags = torch.fft.irfft(torch.stack(power))[:, :bins]
-        lags[:, 0] -= own.new_zeros(GROUPS).index_add_(0, group, own)  # a photon is no pair with itself
-        longest = [bins >> halvings for halvings in range(1, bins.bit_length() - 3)]
-        fits = [_fit_bump(lags[:, :each].double().numpy(), np.arange(each + 1), is_residual=True) for each in longest]
-        best = _clearest([best, _choose(fits)])
-        if best.significance >= USABLE:
+def _is_bright(capture: Capture) -> bool:
+    """Whether ticks hold several photons each. Few of their pairs can be counted, so a fit of the scene does better."""
+    return capture.tally.repeats is not None
+
+
+def _measure(capture: Capture, guess: float) -> Bump:
+    """From single pixels, on a sample that grows until the width is precise or all pairs are counted."""
+    best = _find_bump(capture, 1, SAMPLES[0], guess)
+    for fewer, photons in pairwise(SAMPLES):
+        has_all_pairs = fewer * PAIRS_A_PHOTON >= capture.photons * RANGE_IN_WIDTHS
+        if best.significance >= PRECISE or has_all_pairs or _is_bright(capture):
             break
-    return Bump(best.width * stride, best.significance)
-
-
-def _summed_power(rows: Tensor) -> Tensor:
-    """(bins + 1,) the power spectra of (n, bins) `rows`, padded to twice their length, summed."""
-    if not len(rows):
-        return rows.new_zeros(rows.shape[1] + 1)
-    return torch.view_as_real(torch.fft.rfft(rows, 2 * rows.shape[1])).square_().sum(0).sum(-1)
+        best = _find_bump(capture, 1, photons, best.width or guess)
+    return best
 
 
 def _find_bump(capture: Capture, pool: int, photons: int, guess: float) -> Bump:
@@ -116,8 +79,11 @@ def _find_bump(capture: Capture, pool: int, photons: int, guess: float) -> Bump:
     if len(keys) < 2:
         return Bump()
     span, weights = capture.span, _weights(capture, keys)
-    if period := capture.model.axis.period:
-        keys = _join_ends(keys, period)
+    if period := capture.model.axis.period:  # a pulse in two halves, at both ends of the period, seems narrower
+        ticks = keys & 0xFFFFFFFF
+        keys = keys + period * (
+            ticks < capture.model.axis.quietest_tick(torch.from_numpy(ticks), period // SECTORS + 1)
+        )
     if pool > 1 or period:
         keys = _pooled(keys, capture.shape[1], pool)
         keys, weights = np.sort(keys), None if weights is None else weights[keys.argsort()]
@@ -161,7 +127,8 @@ def _sample_keys(capture: Capture, pool: int, photons: int) -> NDArray[np.int64]
     chosen = np.flatnonzero(np.random.default_rng(0).random(len(block))[block] < share)
     if not len(chosen):
         return chosen
-    sample = capture.tally.of_pixels(torch.from_numpy(chosen)[None]).one_by_one()
+    sample = capture.tally.of_pixels(torch.from_numpy(chosen)[None])
+    sample = thinned(sample, 2 * photons).one_by_one()
     return (chosen << 32).repeat(sample.lengths.numpy()[0]) | sample.ticks.numpy()
 
 
@@ -188,17 +155,6 @@ def _weights(capture: Capture, keys: NDArray[np.int64]) -> NDArray[np.float64] |
     if isinstance(capture.instrument.background_shape, TimeProfile):
         weights = weights / model.background.rate(pixel, tick).clamp(min=1)
     return (weights / weights.mean()).double().numpy()
-
-
-def _join_ends(keys: NDArray[np.int64], period: int) -> NDArray[np.int64]:
-    """If photons gather at the period's end, cut it where they are rarest: a pulse in two halves seems narrower."""
-    ticks = keys & 0xFFFFFFFF
-    crowd = np.bincount(ticks * SECTORS // period, minlength=SECTORS)
-    crowd += np.roll(crowd, 1)  # about each sector's start
-    floor = np.quantile(crowd, 0.25)
-    if crowd[0] <= floor + 4 * math.sqrt(floor):
-        return keys
-    return keys + period * (ticks < crowd.argmin() * period // SECTORS)
 
 
 def _count_lags(

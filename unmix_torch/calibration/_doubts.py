@@ -1,0 +1,46 @@
+"""A quick look at the capture for what the first fit cannot decide: peaks that all parts of the image share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import grey_opening
+
+from unmix_torch.calibration._background_shape import PEAK_BASE, TOLERANCE, standard_errors, windowed
+from unmix_torch.calibration._histograms import region_histograms
+from unmix_torch.capture import Capture
+
+REGIONS, PHOTONS, MOST_BINS = 12, 1 << 17, 4096
+SHARED = 0.4  # of a peak's mean height, which all regions but the dimmest fifth must have
+PEAK_SIGMAS, LIGHT_SIGMAS = 8.0, 4.5  # standard errors: of a shared peak in the whole image, and of light behind it
+
+
+@dataclass(frozen=True)
+class SharedPeak:
+    """Its `tick`, and whether any part of the image has more light well behind it."""
+
+    tick: float
+    has_light_behind: bool
+
+
+def shared_peaks(capture: Capture) -> list[SharedPeak]:
+    """Those of about the pulse's width, nearest first. Each is a flat wall, an echo of the optics, or fog."""
+    stride = max(int(capture.pulse.sigma / 2), math.ceil(capture.span / MOST_BINS), 1)
+    sigma = max(capture.pulse.sigma / stride, 0.5)
+    regions = region_histograms(capture, stride, REGIONS, PHOTONS)
+    counts, exposure = (
+        windowed(np.vstack([each.sum(0), each]), sigma, regions.mode) for each in (regions.counts, regions.exposure)
+    )
+    rate = counts / exposure
+    # Beyond the gate there is no light, so that an echo at its very start is a peak too.
+    window = round(2 * PEAK_BASE * sigma) + 1 | 1
+    base = grey_opening(rate, (1, window), mode="wrap" if regions.cyclic else "constant")
+    significance = standard_errors(counts, (1 + TOLERANCE) * base * exposure)
+    mean_height, least_height = (rate - base)[0], np.quantile((rate - base)[1:], 0.2, axis=0)
+    is_top = (mean_height >= np.roll(mean_height, 1)) & (mean_height > np.roll(mean_height, -1))
+    tops = np.flatnonzero(is_top & (significance[0] > PEAK_SIGMAS) & (least_height > SHARED * mean_height))
+    last_light = np.flatnonzero((significance > LIGHT_SIGMAS).any(0)).max(initial=0)
+    return [
+        SharedPeak((top + 0.5) * stride - 0.5, bool(last_light > top + PEAK_BASE * sigma))
+        for top in tops[np.diff(tops, prepend=-np.inf) > PEAK_BASE / 2 * sigma]
+    ]
