@@ -8,7 +8,7 @@ from unmix_torch.errors import InputError
 from unmix_torch.optim.edges import relax_at_edges
 from unmix_torch.optim.filters import box_sum, fill_from_nearest, image_mean
 from unmix_torch.optim.losses import TINY, PoissonLoss, QuadraticLoss
-from unmix_torch.optim.penalties import JointVariation, TotalVariation, as_penalty
+from unmix_torch.optim.penalties import JointVariation, TotalVariation, as_penalty, differences
 from unmix_torch.optim.solver import minimise
 from unmix_torch.photons.returns import signed_poisson_llr
 
@@ -17,6 +17,7 @@ LOWEST_START = 0.2  # of the count; Newton's steps on a logarithm only double a 
 DEPTH_TOLERANCE = 0.015  # of the solver. Inpainted pixels at edges creep on for long, among equally good solutions
 # The log-likelihood ratios of two signals against one, between which a penalty lets go: 4.5 and 6 standard deviations.
 DOUBTFUL_STEP, CERTAIN_STEP = 10.0, 18.0
+DOUBTFUL_JUMP, CERTAIN_JUMP = 3.0, 6.0  # the same for depth, in pulse widths
 LEAST_WEIGHT = 1e-3  # that remains there, so that a large enough beta still flattens the image
 
 
@@ -117,6 +118,8 @@ def fit_time(
     beta: float | Tensor,
     penalty: nn.Module,
     guide: Tensor | None = None,
+    *,
+    pilot_beta: float | None = None,
 ) -> Tensor:
     """(H, W) ticks within the gate. The problem is posed in pulse widths.
 
@@ -128,6 +131,8 @@ def fit_time(
         centre: (H, W) ticks, the maximum-likelihood time of each pixel's photons.
         photons: (H, W), how many those are. A pixel with none is inpainted.
         guide: (H, W) reflectivity, for a penalty that asks for it.
+        pilot_beta: if given, the penalty is relaxed at the jumps between pixels with photons; see `relax_at_edges`.
+            It would otherwise draw a pixel with few photons many pulse widths towards another surface.
     """
     known, pulse, skew = photons > 0, capture.pulse, capture.model.skew
     middle_of_gate = torch.full_like(photons, (capture.span - 1) / 2, dtype=torch.float32)
@@ -141,6 +146,11 @@ def fit_time(
     offsets = (centre - middle) / pulse.sigma
     penalty = guided(penalty, torch.ones_like(offsets) if guide is None else guide)
     loss = QuadraticLoss(offsets, photons * (pulse.information * pulse.sigma**2))
+    if pilot_beta is not None:
+        is_measured = known & (differences(known.float()) == 0).all(0)  # inpainting needs the penalty as it is
+        jump = differences(offsets.detach()).square().sum(0).sqrt() * is_measured
+        weights = ((CERTAIN_JUMP - jump) / (CERTAIN_JUMP - DOUBTFUL_JUMP)).clamp(LEAST_WEIGHT, 1)
+        penalty = relax_at_edges(penalty, weights, loss, offsets, pilot_beta)
     time = minimise(loss, penalty, beta, offsets, tolerance=DEPTH_TOLERANCE) * pulse.sigma + middle + skew
     return into_gate(capture, time).where(image_mean(photons.float()) > 0, middle_of_gate)
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from unmix_torch import stages
 from unmix_torch.capture import Capture
-from unmix_torch.errors import InputError, check_number
+from unmix_torch.errors import InputError, check_number, warn
 from unmix_torch.methods.arguments import derived
 from unmix_torch.methods.base import Method, as_weight, make_result, moved
 from unmix_torch.methods.pml import (
@@ -24,7 +24,8 @@ from unmix_torch.methods.pml import (
     local_signal,
 )
 from unmix_torch.methods.scheduling import Scheduling
-from unmix_torch.photons.censoring import censor
+from unmix_torch.optim.filters import image_mean
+from unmix_torch.photons.censoring import censor, is_too_rough_to_borrow
 from unmix_torch.photons.returns import Returns, map_image_returns
 from unmix_torch.photons.skew import without_skew
 from unmix_torch.photons.superpixels import BORROWINGS, BorrowingRound, Square, choose_borrowing
@@ -32,7 +33,7 @@ from unmix_torch.photons.windowing import Clusters, Windower
 from unmix_torch.result import Result
 
 WINDOW_SIGMAS = 4  # the paper's T_wind = 2 T_p, with T_p = 2 sigma
-BETA_ALPHA = 3.5
+BETA_ALPHA, BETA_Z = 3.5, 6.0
 MAX_RADIUS = 15
 GUIDE_ROUNDS = 6  # of the solver, for a reflectivity that only says which pixels are similar
 REFERENCE_SIGNAL, DIMMEST_SIGNAL = (
@@ -40,6 +41,11 @@ REFERENCE_SIGNAL, DIMMEST_SIGNAL = (
     0.5,
 )  # photons a pixel: at which beta_alpha holds, and below which it stops rising
 RECENTRING_STEPS = 3
+NOTABLE_SHARE = 0.1  # of the pixels
+TOO_ROUGH = (
+    "Most adjacent pixels see different depths, so those with too few photons of their own cannot borrow any, and the "
+    "smoothing may draw the others off. Try method=soft. If each pixel has its own delay, give instrument.time_offset."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +90,7 @@ class Unmixing(Method):
         self,
         *,
         beta_alpha: float | Tensor = BETA_ALPHA,
-        beta_z: float | Tensor = 6.0,
+        beta_z: float | Tensor = BETA_Z,
         beta_guide: float | None = BETA_ALPHA,
         tau_fa: float = 0.01,
         tau_sp: float = 0.05,
@@ -134,7 +140,10 @@ class Unmixing(Method):
         windower = Windower(capture, self._width(capture), self.seed)
         clusters = windower.alone()  # Section IV-A
         accepted = windower.accepts(clusters, self.tau_fa)
-        signal = None
+        stands_alone, signal = accepted.clone(), None
+        is_rough = is_too_rough_to_borrow(capture, clusters, accepted, self.tau_fa)
+        if (is_rough & (image_mean((capture.live & ~accepted).float()) > NOTABLE_SHARE)).any():
+            warn(TOO_ROUGH)
         for radius in range(1, self.dsp_max + 1):
             unresolved = (~accepted).flatten().nonzero()[:, 0]
             if not len(unresolved):
@@ -154,7 +163,7 @@ class Unmixing(Method):
             accepted.view(-1)[unresolved] = resolved
         if self.censoring:
             stages.begin("censoring", 0.8)
-            accepted = censor(windower, clusters, accepted)
+            accepted = stands_alone.where(is_rough, censor(windower, clusters, accepted))
         clusters = clusters._replace(start=clusters.start + shift, centre=clusters.centre + shift)
         return Evidence(clusters, windower.width, accepted, signal)
 
@@ -170,7 +179,9 @@ class Unmixing(Method):
         signal = model.response * fit_signal_within_edges(*counts, beta, penalty, evidence.signal, BETA_ALPHA * factor)
         stages.begin("depth", 0.9)
         photons = (clusters.size * evidence.valid).float()
-        time = fit_time(capture, clusters.centre, photons, self.beta_z, self.depth_penalty, guide=signal)
+        time = fit_time(
+            capture, clusters.centre, photons, self.beta_z, self.depth_penalty, guide=signal, pilot_beta=BETA_Z
+        )
         return make_result(capture, time, signal, evidence.valid)
 
     def _width(self, capture: Capture) -> int:

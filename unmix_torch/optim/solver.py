@@ -57,7 +57,8 @@ def minimise(
             state = scheme.advance(model, round_, state)
             if settled is not None and start.ndim > 2:
                 state = (model.anchor.where(settled, state[0]), *state[1:])
-            moves = image_mean((state[0] - model.anchor).square_()) * model.precision
+            step_squared = (state[0] - model.anchor).square_()
+            moves = image_mean(step_squared) * model.precision
             moved, settled = moves.amax(), moves < tolerance**2 if round_ else None
             if history is not None:
                 history.append(float(moved.sqrt()))
@@ -65,17 +66,24 @@ def minimise(
                 break
             model = _model(loss, state[0], lower, upper, model)
         else:
-            if rounds is None and moved > (UNSETTLED * tolerance) ** 2:
-                warn(
-                    f"The solver stopped at its limit of {scheme.rounds} rounds, while the image still moved by "
-                    f"{float(moved.sqrt()):.2g} standard errors a round. Try a lower weight (method.beta_*)."
-                )
+            if rounds is None:
+                _warn_if_unsettled(step_squared, model, tolerance, scheme.rounds)
     if not torch.is_grad_enabled():
         return state[0]
     with torch.no_grad():
         model = model if model.anchor.data_ptr() == state[0].data_ptr() else _model(loss, state[0], lower, upper, model)
     step = scheme.stepper(replace(model, gradient=gradient_of(loss, state[0])), ADJOINT_ROUND)
     return _FixedPoint.apply(step, state, max(round_ + 1, LEAST_ADJOINT_ROUNDS) * scheme.steps_a_round, *step(state))
+
+
+def _warn_if_unsettled(step_squared: Tensor, model: QuadraticModel, tolerance: float, rounds: int) -> None:
+    """A pixel that is less certain than most, such as a very bright or an inpainted one, is judged by its own error."""
+    moved = float(image_mean(step_squared * model.curvature.minimum(model.precision)).amax().sqrt())
+    if moved > UNSETTLED * tolerance:
+        warn(
+            f"The solver stopped at its limit of {rounds} rounds, while the image still moved by {moved:.2g} standard "
+            "errors a round. Try a lower weight (method.beta_*)."
+        )
 
 
 def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: QuadraticModel | None = None) -> QuadraticModel:

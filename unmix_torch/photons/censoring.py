@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unmix_torch.capture import Capture
 from unmix_torch.photons.clusters import beats_noise
 from unmix_torch.photons.windowing import Clusters, Windower
 from unmix_torch.physics.time_axis import shortest_lag
@@ -16,6 +17,7 @@ ROM_RADIUS = 2
 ROM_ROUNDS = 2  # overlapping superpixels share noise clusters, and so confirm each other in the first
 AGREEMENT = 7.0  # pulse widths
 IMAGE_FALSE_ALARM = 1e-4  # the nominal chance that noise anywhere in an image passes for certain signal
+FEWEST_ROUGH_PAIRS = 8  # fewer could all lie along one edge
 
 
 def censor(windower: Windower, clusters: Clusters, accepted: Tensor) -> Tensor:
@@ -40,7 +42,49 @@ def censor(windower: Windower, clusters: Clusters, accepted: Tensor) -> Tensor:
     photons, noise = (
         image.new_zeros(accepted.numel()).index_add_(0, group, image[accepted])[group] for image in (own, background)
     )
-    return certain | accepted.masked_scatter(accepted, is_certain(photons, noise))
+    accepted = certain | accepted.masked_scatter(accepted, is_certain(photons, noise))
+    return without_borrowed_fringe(accepted, clusters.members > 1, own, background * windower.window_share)
+
+
+def without_borrowed_fringe(accepted: Tensor, has_borrowed: Tensor, own: Tensor, noise: Tensor) -> Tensor:
+    """Take back the pixels of empty space that borrowing has added round a surface. All images are (H, W).
+
+    A pixel that has borrowed is unsupported if its 3 x 3 pixels hold no more photons than noise does, within one
+    standard deviation. It is removed if it lies in a square of 3 x 3 pixels of which none is accepted and supported.
+
+    Args:
+        own, noise: each pixel's own photons in its window, and their mean under background alone.
+    """
+    photons, mean = (_sums_of_nine(pad(image * accepted, (1,) * 4)) for image in (own.float(), noise))
+    is_supported = accepted & ~(has_borrowed & (photons <= mean + mean.sqrt()))
+    is_empty_square = _sums_of_nine(pad(is_supported.to(torch.uint8), (2,) * 4)) == 0  # also across the border
+    return accepted & (_sums_of_nine(is_empty_square.to(torch.uint8)) == 0)
+
+
+def _sums_of_nine(image: Tensor) -> Tensor:
+    """(..., H - 2, W - 2) the sum over each 3 x 3 pixels."""
+    rows = image[..., :-2, :] + image[..., 1:-1, :] + image[..., 2:, :]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+
+
+def is_too_rough_to_borrow(capture: Capture, clusters: Clusters, accepted: Tensor, tau_fa: float) -> Tensor:
+    """Whether most adjacent pixels that each have a cluster of their own see different depths, as in foliage.
+
+    Borrowing and censoring both assume the opposite. The answer is one value, or one for each frame of a batch.
+    """
+
+    def count(flags: Tensor) -> Tensor:
+        return flags.sum((-2, -1), keepdim=flags.ndim > 2)
+
+    def pairs_along(dim: int) -> Tensor:
+        steps = accepted.shape[dim] - 1
+        is_pair = accepted.narrow(dim, 0, steps) & accepted.narrow(dim, 1, steps)
+        is_apart = capture.model.axis.lag(clusters.centre.diff(dim=dim)).abs() > AGREEMENT * capture.pulse.sigma
+        return torch.stack([count(is_pair & ~is_apart), count(is_pair & is_apart)])
+
+    alike, unlike = pairs_along(-2) + pairs_along(-1)
+    unlike = unlike - 4 * tau_fa * count(accepted)  # each of a pixel's four neighbours may have accepted noise
+    return (unlike >= FEWEST_ROUGH_PAIRS) & (unlike > alike)
 
 
 def agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: int | None = None) -> Tensor:
