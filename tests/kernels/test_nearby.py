@@ -60,8 +60,8 @@ def test_the_best_window_is_that_of_a_loop(device, seed, level, width):
         best = max(merits, key=merits.get, default=None)
         expected = (0, math.nan)
         if best is not None and merits[best] >= 0:
-            expected = merits[best], best + own[best : best + width].nonzero()[0][-1] / 2
-        assert [float(image.flatten()[pixel]) for image in found[:2]] == pytest.approx(expected, nan_ok=True)
+            expected = own[best : best + width].sum(), best + own[best : best + width].nonzero()[0][-1] / 2
+        assert [float(image.flatten()[pixel]) for image in found] == pytest.approx(expected, nan_ok=True)
 
 
 @given(**HISTOGRAMS, merge=st.sampled_from([None, 1, 4]))

@@ -1,6 +1,9 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.io
+import scipy.special
 import torch
 
 import unmix_torch as ut
@@ -269,3 +272,81 @@ def test_only_an_oracle_sees_the_labels_and_nobody_the_truth():
     Spy()(capture)
     tune([capture], Spy(), supervised=True, steps=1)
     assert seen == [(None, None)] * 3
+
+
+def target(signal, around, side=3):
+    """The depth and the signal of a small near target before a wall, and where it lies."""
+    depth, image, patch = torch.full(SHAPE, 4.0), torch.full(SHAPE, float(around)), (slice(20, 20 + side),) * 2
+    depth[patch], image[patch] = 2.5, signal
+    return depth, image, patch
+
+
+def test_a_dark_pixel_is_not_judged_at_the_signal_of_its_bright_neighbours(device):
+    rows, columns = torch.arange(SHAPE[0])[:, None], torch.arange(SHAPE[1])
+    signal = torch.where((rows // 3 + columns // 3) % 2 == 0, 2000.0, 100.0)
+    capture = simulate(3.0, signal, 100.0, bin_width=250e-12, period=32e-9, pulses=10**6).crop(slice(18), slice(18))
+    result = soft(capture, device)
+    assert result.valid.all() and (result.depth - 3).abs().max() < 0.01
+    assert (result.signal / capture.truth.signal).mean() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.filterwarnings("error::unmix_torch.UnmixWarning")
+def test_a_retroreflector_has_no_ring_of_invalid_pixels_and_no_warning():
+    depth, signal, _ = target(10_000, around=10, side=6)
+    result = soft(simulate(depth, signal, 10.0, pulses=10**7))
+    assert result.valid.all() and (result.depth - depth).abs().max() < 0.03
+
+
+@pytest.mark.parametrize("method", [ut.Soft, ut.Learned])
+@pytest.mark.parametrize("around", [0, 2])
+def test_a_small_target_keeps_its_signal(method, around):
+    depth, signal, patch = target(50, around)
+    result = ut.reconstruct(simulate(depth, signal, 20.0), method())
+    assert result.valid[patch].all() and result.signal[patch].mean() == pytest.approx(50, rel=0.25)
+
+
+@pytest.mark.parametrize(("signal", "background", "is_clear"), [(3, 0, True), (100, 40, True), (20, 400, False)])
+def test_the_sky_around_a_wire_is_not_valid_and_a_clear_wire_is(signal, background, is_clear):
+    image = torch.zeros(SHAPE)
+    image[6] = signal
+    capture = simulate(0.5, image, background, bin_width=80e-12, period=8e-9).crop(slice(16), slice(32))
+    valid = soft(capture).valid
+    assert valid[:5].sum() + valid[8:].sum() < 0.1 * valid.sum()
+    assert valid[6].float().mean() > 0.8 or not is_clear  # the faint one is 4 standard errors high in each pixel
+
+
+def test_billions_of_photons_give_the_precision_of_their_noise():
+    time, photons = 20.3 + 0.1 * np.arange(16).reshape(4, 4), 2e9
+    edges = scipy.special.ndtr((np.arange(65) - time[..., None]) / 2)
+    counts = np.random.default_rng(0).poisson(photons * np.diff(edges) + 1e6)
+    known = {"pulse_sigma": 200e-12, "background": 64e6, "gate": (0, 6.4e-9)}
+    capture = ut.load(counts, axes=["row", "col", "bin"], bin_width=100e-12, **known)
+    result = ut.Soft()(capture)
+    assert result.valid.all() and (result.signal / photons - 1).abs().max() < 5 / photons**0.5 + 1e-3
+    assert np.abs(result.depth.numpy() / capture.metres_per_tick - time).max() < 1e-3
+
+
+def test_the_evidence_is_a_tree_of_tensors_that_can_be_stored_and_moved(device):
+    capture = simulate(two_steps()).crop(slice(12, 28), slice(22, 38))
+    with torch.inference_mode():
+        expected = ut.Soft()(capture)
+    evidence = pickle.loads(pickle.dumps(ut.Soft().gather(capture, rivals=True))).to(device)
+    assert all(image.device.type == device.type for image in evidence.surfaces[0])
+    found = ut.Soft().to(device).fit(capture.to(device), evidence)
+    torch.testing.assert_close(found.depth.cpu(), expected.depth)
+
+
+@pytest.mark.parametrize(("sigma", "signal"), [(135e-12, 6.0), (70e-12, 6.0), (135e-12, 100.0)])
+def test_gradients_by_the_pulses_width_match_finite_differences(sigma, signal):
+    depth = 1 + 0.002 * torch.arange(SHAPE[1])
+    lidar = {"bin_width": 80e-12, "period": 20.48e-9, "pulse": ut.GaussianPulse(sigma)}
+    capture = simulate(depth, signal, 10.0, **lidar).crop(slice(16), slice(16))
+
+    def outcomes(factor):
+        result = ut.Soft()(capture.with_instrument(pulse=ut.GaussianPulse(sigma * factor)))
+        return torch.stack([result.depth_std.log().mean(), result.signal.log().mean()])
+
+    found = torch.autograd.functional.jacobian(outcomes, torch.tensor(1.0))
+    with torch.no_grad():
+        expected = (outcomes(1.01) - outcomes(0.99)) / 0.02
+    assert found.tolist() == pytest.approx(expected.tolist(), rel=0.1, abs=1e-3)

@@ -72,9 +72,9 @@ def map_photons_between(
 
 
 class Windows(NamedTuple):
-    """(H, W) the `merit` of each pixel's best window, and the tick midway between its first photon and its last."""
+    """(H, W) the `photons` in each pixel's best window, and the tick midway between the first and the last."""
 
-    merit: Tensor
+    photons: Tensor
     middle: Tensor
 
 
@@ -84,7 +84,7 @@ def best_windows(
     """Each pixel's window of `width` ticks with the highest merit, and of those the earliest.
 
     Plain twin: `max(merit(pixel, t, count(t <= ticks < t + width)) for t in ticks_of(pixel))`. Where no window has a
-    merit of 0 or more, the merit is 0 and the middle is NaN.
+    merit of 0 or more, the photons are 0 and the middle is NaN.
 
     Args:
         merit: gives that of (n,) windows, from their flat pixels, their first ticks, and their photons.
@@ -92,7 +92,7 @@ def best_windows(
         stride: of consecutive windows that start in one run of so many ticks, only the first is looked at.
     """
     best = torch.zeros(photons.lengths.numel(), device=photons.ticks.device)
-    middle, columns = torch.full_like(best, torch.nan), photons.lengths.shape[1]
+    inside, middle, columns = torch.zeros_like(best), torch.full_like(best, torch.nan), photons.lengths.shape[1]
 
     def search(rows: slice, entries: slice) -> None:
         ticks = photons.ticks[entries]
@@ -105,15 +105,18 @@ def best_windows(
         entry = entry[is_new] + entries.start
         pixel, start = torch.searchsorted(photons.starts, entry, right=True) - 1, pick(photons.ticks, entry)
         stop = photons.search(pixel, start + width)
-        merits = merit(pixel, start, (photons.photons_before_entry(stop) - photons.photons_before_entry(entry)).float())
+        count = (photons.photons_before_entry(stop) - photons.photons_before_entry(entry)).float()
+        merits = merit(pixel, start, count)
         best.scatter_reduce_(0, pixel, merits, "amax")
         winner = (merits == pick(best, pixel)).nonzero()[:, 0]
         centre = (pick(start, winner) + pick(photons.ticks, pick(stop, winner) - 1)) / 2
-        middle.scatter_reduce_(0, pick(pixel, winner), centre, "amin", include_self=False)
+        pixel = pick(pixel, winner)
+        middle.scatter_reduce_(0, pixel, centre, "amin", include_self=False)
+        inside.scatter_reduce_(0, pixel, pick(count, winner) * (centre == pick(middle, pixel)), "amax")
 
     with torch.no_grad():
         photons.map_bands(search)
-    return Windows(best.view_as(photons.lengths), middle.view_as(photons.lengths))
+    return Windows(inside.view_as(photons.lengths), middle.view_as(photons.lengths))
 
 
 def selected_entries(

@@ -160,6 +160,13 @@ def pool(grid: Tensor, combine: Callable[[Tensor, Tensor], Tensor], size: int, s
     return grid
 
 
+def neighbours(image: Tensor, radius: int) -> Tensor:
+    """((2 radius + 1)^2, ..., H, W) the values in the square about each pixel of an image; 0 beyond its border."""
+    height, width = image.shape[-2:]
+    shifted = functional.pad(image, (radius,) * 4).unfold(-2, height, 1).unfold(-2, width, 1)
+    return shifted.movedim((-4, -3), (0, 1)).flatten(0, 1)
+
+
 def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
     """`keys.unique(return_inverse=True)`, which on MPS would cut int64 keys to 32 bits."""
     ordered, order = keys.sort()

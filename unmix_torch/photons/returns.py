@@ -111,7 +111,7 @@ class Returns:
             time_variance: of its prior, in ticks squared.
             signal_spread: the relative standard deviation of its prior; 0 holds the signal.
         """
-        first_time, first_signal, longest = time, signal, self.model.pulse.sigma
+        first_time, first_signal, longest = time, signal, self.model.pulse.differentiable_sigma
         for _ in range(steps):
             seen = self.statistics(time, signal)
             step = (seen.score - (time - first_time) / time_variance) / (seen.information + 1 / time_variance)
@@ -190,4 +190,5 @@ def map_image_returns(
 def signed_poisson_llr(count: Tensor, expected: Tensor) -> Tensor:
     """The log-likelihood ratio of the best Poisson mean for `count` against `expected`; negative for a shortfall."""
     expected = expected + 1e-9
-    return (count * (count / expected + 1e-30).log() - count + expected) * (count - expected).sign()
+    excess = count - expected  # in these terms, float32 keeps its precision at billions of photons
+    return (count * (excess / expected).clamp(min=-1 + 1e-7).log1p() - excess) * excess.sign()

@@ -16,6 +16,7 @@ from unmix_torch.methods.base import Method, as_weight, make_result, moved
 from unmix_torch.methods.footprint import invert_footprint
 from unmix_torch.methods.pml import are_plain, choose_penalty, guided
 from unmix_torch.methods.scheduling import Scheduling
+from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._inference import Rivals
 from unmix_torch.methods.soft._layers import find_layers
 from unmix_torch.methods.soft._posterior import Surface, find_surface
@@ -60,8 +61,8 @@ class Soft(Method):
     def __init__(
         self,
         *,
-        beta_alpha: float | Tensor = 0.85,
-        beta_z: float | Tensor = 2.0,
+        beta_alpha: float | Tensor = c.BETA_ALPHA,
+        beta_z: float | Tensor = c.BETA_Z,
         roughness: float | Tensor = 0.33,
         jump: float | Tensor = 0.03,
         candidates: int | None = None,

@@ -157,9 +157,10 @@ def _within_reach(capture: Capture, grid: TimeGrid, chosen: Tensor, among: Tenso
 
 
 def _scene_distribution(counts: Tensor, expected: Tensor) -> Tensor:
-    """(bins,) each bin's share of the image's signal: of what it has beyond its background and that one's noise."""
-    excess = (counts - expected - c.SCENE_SIGMAS * expected.sqrt()).clamp(min=0)
-    return excess / (excess.sum(-1, keepdim=True) + 1e-9) + c.UNSEEN_DEPTHS / counts.shape[-1]
+    """(bins,) each bin's share of the image's signal: what it has beyond noise, and a little that noise may hide."""
+    seen = (counts - expected - c.SCENE_SIGMAS * expected.sqrt()).clamp(min=0)
+    signal = seen + c.HIDDEN_SIGNAL * (expected + 1).sqrt()
+    return signal / signal.sum(-1, keepdim=True) + c.UNSEEN_DEPTHS / counts.shape[-1]
 
 
 def _finer_times(capture: Capture, grid: TimeGrid, coarse: Tensor, photons: PhotonGroups) -> Tensor:

@@ -27,7 +27,9 @@ MERGE_FROM = 12  # photons a pixel at the candidates, from which merging them pa
 
 # The likelihood.
 FIRST_SIGNAL_RADIUS = 2  # pixels over which the first estimate of the signal is averaged
-DIMMEST_SHARE = 0.5  # of the image's mean signal: what a darker pixel is assumed to have, so that its photons count
+LIKE_SIGMAS = 4.0  # standard errors within which a neighbour's signal is like a pixel's own
+SPARSE_FROM = 3.0  # mean(signal^2) / mean(signal)^2, from which an image is mostly sky; texture alone gives less
+DIMMEST_SHARE = 0.5  # of the typical signal: what a darker pixel is assumed to have, so that its photons count
 DIMMEST_SIGNAL = (0.1, 1.0)  # photons between which that floor lies
 LEAST_READY = 0.02  # a photon that came when the detector was less ready counts no more towards the first signal
 ODDS_REACH = 0.85  # the share of the pulse's reach within which a photon's odds are summed
@@ -54,8 +56,10 @@ TIME_SPREAD = 0.5  # units; the standard deviation of the posterior's time, as t
 OWN_PEAKS = True  # whether it is weighed at all
 PEAK_WINDOW = 3.5  # pulse widths in the window that looks for it
 WINDOWS_A_WIDTH = 4  # so many positions of the window are tried within its width, at most
+OWN_SIGMAS = 2.0  # standard errors by which a lone pixel's signal is taken to lie below its window's excess
 PEAK_STEPS = 2  # of Fisher scoring from the window's middle
 SCENE_SIGMAS = 3.0  # by which a depth must exceed the background of the whole image to count as the scene's
+HIDDEN_SIGNAL = 0.01  # of a bin's noise; so an image that shows no depth at all allows any
 FIRST_SHARE, SHARE_STEPS = 0.01, 6  # the start and the steps of the fit of a share of the pixels
 SHARE_RANGE = (1e-6, 0.9)  # within which that share stays, so that no pixel's kind is certain beforehand
 NOISE_PEAKS = 0.25  # a pixel; windows that noise fills more often are not looked at
@@ -65,12 +69,15 @@ UNSEEN_DEPTHS = 1e-3  # the prior of a lone pixel at a depth that the rest of th
 LOG_ODDS_RANGE = (-3.0, 12.0)  # to which a pixel's evidence for a surface is bounded
 FREE_PIXELS = 96  # so many can agree on the best of all depths, and so gain its log-odds from noise alone
 OUTLINE_COST = 1.5  # log-odds that a pixel's length of outline between surface and sky must earn
+SIGNAL_EDGE = 2.0  # standard errors; at such a step of the first signal, an outline costs a quarter of that
+OUTLINE_ROUNDS = 4  # of the solver; only the sign of its image matters
 GLOW_EDGES = (-5.0, -2.5, -1.0, 1.0, 2.5, 5.0)  # pulse widths that bound a return's early flank, core and late flank
 GLOW_SHARE = 0.2  # of the core's excess; with more in both flanks, it is a glow
 GLOW_RADIUS = 5  # pixels over which that is judged
 REGION_MARGIN = 10.0  # log-odds by which a region must beat the best that noise does
 
 # Reflectivity.
+BETA_ALPHA = 0.85  # the default weight of its penalty
 SIGNAL_SPREAD = 0.5  # the relative error of the first signal
 BETA_POWER = 0.6  # of the mean count, by which `beta_alpha` falls
 REFERENCE_PHOTONS = 2.0  # a pixel, at which the two betas hold as they are given
@@ -81,6 +88,7 @@ TEXTURE_PHOTONS = 10.0  # background photons for each of signal, at which an est
 FALL_OFF_RANGE = (0.4, 4.0)  # of the mean depth, within which the signal is taken to fade with range
 
 # Depth within a surface. Lengths are in pulse widths.
+BETA_Z = 2.0  # the default weight of its penalty
 COARSE_GRID = 8.0  # information times the squared step, from which the grid's error exceeds the photons'
 EDGE = 1.5  # a step of the posterior's depth beyond which the penalty lets go
 EDGE_IN_NOISE = 2.5  # the same at most, in standard errors of a pixel

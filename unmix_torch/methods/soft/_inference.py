@@ -74,7 +74,7 @@ def infer(
         likelihood = log_ratio.exp_()
         belief = grid_beliefs(likelihood, times, kernel, floor[..., rows, :, :, :], c.ROUNDS)
         summary = _summarise_tiles(likelihood, belief, times, unit, rivals)
-        return summary._replace(log_odds=(summary.log_odds + highest[..., 0]).detach())
+        return summary._replace(log_odds=summary.log_odds + highest[..., 0])
 
     return Posterior(*(from_tiles(tiles, capture.shape) for tiles in in_tile_rows(infer_rows, floor[0])))
 

@@ -1,36 +1,56 @@
 """A pixel's own strongest peak, as a rival to what its tile and its neighbours propose."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from unmix_torch._kernels.nearby import Windows, best_windows
+from unmix_torch._kernels.nearby import best_windows
 from unmix_torch._kernels.ragged import pick
 from unmix_torch.capture import Capture
 from unmix_torch.errors import plain
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._candidates import Candidates
 from unmix_torch.methods.soft._inference import Posterior
-from unmix_torch.optim.filters import box_mean, image_mean
+from unmix_torch.optim.filters import image_mean
 from unmix_torch.photons.returns import Returns, map_returns, signed_poisson_llr
 
 
-def with_own_peaks(capture: Capture, candidates: Candidates, posterior: Posterior, signal: Tensor) -> Posterior:
-    """Let each pixel be lone, with a probability p that is fitted to the image: its depth is then any of the scene's.
+class OwnPeaks(NamedTuple):
+    """(H, W) the return that each pixel's own photons show, and log(scene(time)) + L(time, signal) of it.
 
-        odds of a surface = (1 - p) * exp(log_odds) + p * scene(own time) * exp(L(own time))
+    Where a pixel shows none that differs from what its neighbours propose, they are the proposal and -inf.
+    """
+
+    time: Tensor
+    signal: Tensor
+    log_odds: Tensor
+
+
+def with_own_peaks(
+    capture: Capture, candidates: Candidates, posterior: Posterior, signal: Tensor
+) -> tuple[Posterior, Tensor]:
+    """Let each pixel be lone, with a probability p that is fitted to the image.
+
+    A lone pixel has a signal of its own, and any of the scene's depths:
+
+        odds of a surface = (1 - p) * exp(log_odds) + p * scene(own time) * exp(L(own time, own signal))
 
     Args:
-        posterior: as inferred with the neighbours.
-        signal: (H, W) a first estimate.
+        posterior, signal: as inferred with the neighbours.
+
+    Returns:
+        The same two, as mixtures of both kinds of pixel.
     """
-    time, log_odds = _own_peaks(capture, candidates, posterior.time, signal)
-    lone_share = fit_share(log_odds - posterior.log_odds)
-    log_odds_of_lone = log_odds - posterior.log_odds + lone_share.logit()
-    mixed = _with_rival(posterior, time, log_odds_of_lone.sigmoid(), plain(candidates.grid.unit))
-    return mixed._replace(log_odds=(posterior.log_odds + (1 - lone_share).log() + softplus(log_odds_of_lone)).detach())
+    own = _own_peaks(capture, candidates, posterior.time, signal)
+    lone_share = fit_share(own.log_odds - posterior.log_odds)
+    log_odds_of_lone = own.log_odds - posterior.log_odds + lone_share.logit()
+    is_lone = log_odds_of_lone.sigmoid()
+    log_odds = posterior.log_odds + (1 - lone_share).log() + softplus(log_odds_of_lone)
+    mixed = _with_rival(posterior, own.time, is_lone, plain(candidates.grid.unit))
+    return mixed._replace(log_odds=log_odds), torch.lerp(signal, own.signal, is_lone)
 
 
 def fit_share(log_ratio: Tensor) -> Tensor:
@@ -44,25 +64,28 @@ def fit_share(log_ratio: Tensor) -> Tensor:
     return share
 
 
-def _own_peaks(capture: Capture, candidates: Candidates, time: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
-    """(H, W) the time of each pixel's own peak, and log(scene) + L there; -inf if it has none apart from `time`."""
+def _own_peaks(capture: Capture, candidates: Candidates, time: Tensor, signal: Tensor) -> OwnPeaks:
+    """Start from each pixel's fullest window, where that lies apart from `time` or holds clearly more than `signal`."""
     model, grid = capture.model, candidates.grid
-    start = model.axis.from_cut(_fullest_windows(capture).middle.view_as(time) - model.skew, grid.cut)
-    pixel = ((start - time.detach()).abs() > plain(grid.unit)).flatten().nonzero()[:, 0]
-    # The first signal counts only the photons near candidates.
-    signal = torch.maximum(
-        signal, box_mean((capture.counts - capture.background) * capture.live, c.FIRST_SIGNAL_RADIUS)
-    )
+    middle, least_signal = _fullest_windows(capture)
+    start = model.axis.from_cut(middle - model.skew, grid.cut)
+    is_apart = (start - time.detach()).abs() > plain(grid.unit)
+    pixel = (is_apart | (least_signal > signal)).flatten().nonzero()[:, 0]
+    own_signal = torch.maximum(signal, least_signal)
 
     def maximise(returns: Returns, start: Tensor, signal: Tensor) -> Tensor:
         peak, _ = returns.fisher_scoring(start, signal, c.PEAK_STEPS, time_variance=grid.unit**2, signal_spread=0)
         return torch.stack([peak - start, returns.log_odds(peak, signal)])
 
-    moved, height = map_returns(maximise, capture, pixel, pick(start + model.skew, pixel), pick(signal, pixel), slack=1)
+    arrival = pick(start + model.skew, pixel)
+    moved, height = map_returns(maximise, capture, pixel, arrival, pick(own_signal, pixel), slack=1)
     peak = pick(start, pixel) + moved
     prior = candidates.scene_density(pixel // math.prod(capture.shape), peak.detach()) * grid.unit
-    log_odds = torch.full_like(time, -torch.inf).flatten().index_put((pixel,), height + prior.log())
-    return time.flatten().index_put((pixel,), peak).view_as(time), log_odds.view_as(time)
+
+    def placed(values: Tensor, elsewhere: Tensor) -> Tensor:
+        return elsewhere.flatten().index_put((pixel,), values).view_as(time)
+
+    return OwnPeaks(placed(peak, time), own_signal, placed(height + prior.log(), torch.full_like(time, -torch.inf)))
 
 
 def _with_rival(posterior: Posterior, rival: Tensor, probability: Tensor, unit: float) -> Posterior:
@@ -76,8 +99,12 @@ def _with_rival(posterior: Posterior, rival: Tensor, probability: Tensor, unit: 
     )
 
 
-def _fullest_windows(capture: Capture) -> Windows:
-    """Each pixel's window whose photons are least likely to be background."""
+def _fullest_windows(capture: Capture) -> tuple[Tensor, Tensor]:
+    """Of each pixel's window whose photons are least likely to be background: (H, W) its middle, and its least signal.
+
+    That is the excess over the background, less `OWN_SIGMAS` standard errors, as the window was chosen for being full.
+    """
+    model = capture.model
     width = min(max(round(c.PEAK_WINDOW * capture.pulse.sigma), 2), capture.span)
     fewest = 1
     if capture.tally.repeats is None:
@@ -85,9 +112,13 @@ def _fullest_windows(capture: Capture) -> Windows:
         fewest = _fewest_photons(plain(background), width / capture.span)
 
     def merit(pixel: Tensor, start: Tensor, photons: Tensor) -> Tensor:
-        return signed_poisson_llr(photons, capture.model.expected_background(pixel, start, start + width))
+        return signed_poisson_llr(photons, model.expected_background(pixel, start, start + width))
 
-    return best_windows(capture.tally, width, merit, fewest, stride=max(width // c.WINDOWS_A_WIDTH, 1))
+    windows = best_windows(capture.tally, width, merit, fewest, stride=max(width // c.WINDOWS_A_WIDTH, 1))
+    photons, middle = (image.view(model.shape) for image in windows)
+    start = middle.nan_to_num() - (width - 1) / 2
+    excess = photons - model.expected_background(model.pixels, start, start + width) - c.OWN_SIGMAS * photons.sqrt()
+    return middle, excess / capture.pulse.share(width)
 
 
 def _fewest_photons(background: float, window_share: float) -> int:

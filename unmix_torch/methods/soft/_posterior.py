@@ -17,7 +17,7 @@ from unmix_torch.methods.soft._own_peaks import with_own_peaks
 from unmix_torch.methods.soft._photon_groups import merge_width
 from unmix_torch.methods.soft._prior import Prior
 from unmix_torch.methods.soft._time_grid import TimeGrid
-from unmix_torch.methods.soft._validity import is_glow, is_surface
+from unmix_torch.methods.soft._validity import continuity, is_glow, is_surface
 from unmix_torch.optim.filters import image_mean
 from unmix_torch.photons.returns import Returns, ReturnStatistics, map_image_returns
 
@@ -29,7 +29,7 @@ class Surface(NamedTuple):
         time: the posterior mean on the likeliest surface.
         shift_to_mean: how far the other surfaces move the posterior mean from there.
         rival_variance: the variance that they add.
-        signal: a first estimate of the signal photons.
+        signal: a first estimate of the signal photons, at which the photons were weighed.
         valid: whether there is a surface at all.
         photons, kept, detectable, score, information, signal_time_coupling: as in `ReturnStatistics`.
         rivals: (4, H, W) where asked for: the fields of `Rivals`.
@@ -69,18 +69,18 @@ def find_surface(
 
     stages.begin("validity", 0.7)
     if taken is None and c.OWN_PEAKS:
-        posterior = with_own_peaks(capture, candidates, posterior, signal)
-    log_odds = posterior.log_odds
+        posterior, signal = with_own_peaks(capture, candidates, posterior, signal)
+    time, scored_signal, statistics = _weigh_photons(capture, grid, posterior.time, signal, is_bright)
+    log_odds = posterior.log_odds.detach()
     if taken is None and not capture.model.background.is_flat:
         log_odds = log_odds.masked_fill(is_glow(capture, posterior.time + capture.model.skew), c.LOG_ODDS_RANGE[0])
-    valid = is_surface(log_odds, capture.span / plain(grid.unit)) & capture.live
-
-    time, signal, statistics = _weigh_photons(capture, grid, posterior.time, signal, is_bright)
+    alike = continuity(signal, scored_signal / statistics.kept + statistics.detectable**-2)
+    valid = is_surface(log_odds, alike, capture.span / plain(grid.unit)) & capture.live
     return Surface(
         time=time,
         shift_to_mean=posterior.shift_to_mean,
         rival_variance=posterior.rival_variance,
-        signal=signal,
+        signal=scored_signal,
         valid=valid,
         **statistics._asdict(),
         rivals=posterior.rivals if rivals else None,

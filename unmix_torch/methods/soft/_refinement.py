@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from unmix_torch.capture import Capture
-from unmix_torch.methods.pml import fit_signal
+from unmix_torch.methods.pml import fit_signal_within_edges
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._posterior import Surface
+from unmix_torch.optim.edges import relax_at_edges
 from unmix_torch.optim.filters import box_mean, box_sum, image_mean, image_sum
 from unmix_torch.optim.losses import QuadraticLoss
-from unmix_torch.optim.penalties import TotalVariation, differences
+from unmix_torch.optim.penalties import differences
 from unmix_torch.optim.solver import minimise
 from unmix_torch.physics.pulse import TICK_VARIANCE
 
@@ -25,7 +26,7 @@ def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tenso
         detectable * (s + first signal * (1 / k - 1)),
 
     and where the first signal is right, its variance equals that mean. So S / k is fitted as a Poisson count, by
-    equation (27), with the penalty on s / texture.
+    equation (27). The penalty acts on s / texture, and lets go between pixels whose counts differ beyond doubt.
     """
     gain, exposure = surface.detectable / surface.kept, surface.detectable * capture.live
     counts, background = surface.photons * gain, surface.signal * (gain - 1).clamp(min=0) * exposure
@@ -34,13 +35,13 @@ def refine_signal(capture: Capture, surface: Surface, depth: Tensor, beta: Tenso
     if "background" in capture.estimated:  # a map from fewer photons than the signal's leaves much of the detail out
         ambient = image_mean(capture.background)
         trust = trust * ambient / (ambient + c.TEXTURE_PHOTONS * image_mean(counts) + 1e-12)
-    beta = (
-        beta
-        * (1 + c.TEXTURE_SMOOTHING * trust)
-        * (c.REFERENCE_PHOTONS / image_mean(counts).clamp(min=0.01)) ** c.BETA_POWER
-    )
     scale = texture * response / image_mean(surface.detectable)  # the penalty acts on recorded photons
-    return scale * fit_signal(counts, scale * exposure, background, beta, penalty)
+    on_surfaces = surface.valid + 1e-6  # the light level is that of the surfaces, however much sky lies between them
+    level = (image_sum(counts * on_surfaces) / image_sum(on_surfaces)).clamp(min=0.01) / c.REFERENCE_PHOTONS
+    weight = (1 + c.TEXTURE_SMOOTHING * trust) / level**c.BETA_POWER
+    return scale * fit_signal_within_edges(
+        counts, scale * exposure, background, beta * weight, penalty, start=None, pilot_beta=c.BETA_ALPHA * weight
+    )
 
 
 def refine_time(
@@ -52,7 +53,7 @@ def refine_time(
 
         minimise over z:  sum(information / 2 * (z - time - score / information)^2) + beta * penalty(z)
     """
-    sigma, middle = capture.pulse.sigma, image_mean(surface.time.detach())
+    sigma, middle = capture.pulse.differentiable_sigma, image_mean(surface.time.detach())
     start = (surface.time - middle) / sigma
     # The fitted (H, W) `signal` rests on the neighbours too, so the time need not share its photons with it.
     unexplained = surface.photons - surface.signal * surface.detectable - surface.kept * (signal - surface.signal)
@@ -63,10 +64,12 @@ def refine_time(
     )
     weight = information * sigma**2 + c.ANCHOR
     level = image_mean(weight) / c.REFERENCE_PHOTONS
-    if isinstance(penalty, TotalVariation):  # it lets go at the steps that noise cannot explain
-        edge = (c.EDGE_IN_NOISE * box_mean(weight, c.NOISE_RADIUS).rsqrt()).clamp(max=c.EDGE)
-        penalty = penalty.relaxed(c.SLOPE * level**-0.25, (1 + (differences(start) / edge).square()) ** -2)
     loss = QuadraticLoss(start + score * capture.live * sigma / weight, weight)
+    # The penalty lets go at the steps that noise cannot explain, and is quadratic for small ones.
+    edge = (c.EDGE_IN_NOISE * box_mean(weight, c.NOISE_RADIUS).rsqrt()).clamp(max=c.EDGE)
+    step_weights = (1 + (differences(start) / edge).square()) ** -2
+    pilot_beta, smoothing = c.BETA_Z * level.sqrt(), c.SLOPE * level**-0.25
+    penalty = relax_at_edges(penalty, step_weights, loss, start, pilot_beta, smoothing=smoothing)
     time = minimise(loss, penalty, beta * level.sqrt(), start)
     return time * sigma + middle, _variance(time, weight, surface, sigma) * sigma**2
 

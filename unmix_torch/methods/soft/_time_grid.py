@@ -40,7 +40,7 @@ class TimeGrid:
         entries_of_frames = capture.tally.lengths.view(-1, pixels).sum(1).tolist()
         most_bins = [max(c.MOST_BINS, c.PATCH**2 * entries // pixels) for entries in entries_of_frames]
         width = step * common_value([math.ceil(capture.span / step / most) for most in most_bins])
-        window, unit = 3 if pulse.sigma > width else 2, pulse.sigma if pulse.sigma > step else step
+        window, unit = 3 if pulse.sigma > width else 2, pulse.differentiable_sigma if pulse.sigma > step else step
         return cls(cut, step, width, math.ceil(capture.span / width), window, unit)
 
     @property

@@ -10,20 +10,35 @@ from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
 from unmix_torch.optim.filters import box_mean, box_sum
 from unmix_torch.optim.losses import QuadraticLoss
-from unmix_torch.optim.penalties import TotalVariation
+from unmix_torch.optim.penalties import TotalVariation, differences
 from unmix_torch.optim.regions import label_regions
 from unmix_torch.optim.solver import minimise
 
 
 @torch.no_grad()
-def is_surface(log_odds: Tensor, depths: float) -> Tensor:
-    """The regions whose evidence for a surface outweighs their outline, and the best that noise does at any `depths`.
+def continuity(signal: Tensor, variance: Tensor) -> Tensor:
+    """(H, W) near 1 where a pixel's `signal` goes on into the next row and column, and near 0 where it jumps.
 
-    The first is a level set of the TV-denoised (H, W) log-odds.
+    The `variance` is that of an estimate from one pixel's photons.
+    """
+    steps = (differences(signal).square() / (2 * variance + differences(variance)).clamp(min=1e-9)).sum(0)
+    return (1 + steps / c.SIGNAL_EDGE**2) ** -2
+
+
+@torch.no_grad()
+def is_surface(log_odds: Tensor, alike: Tensor, depths: float) -> Tensor:
+    """(H, W) the regions whose `log_odds` of a surface outweigh their outline, and the best that noise does.
+
+        maximise over sets:  sum of the log-odds inside - OUTLINE_COST * sum of `alike` along the outline
+
+    That set is where the log-odds are positive after denoising with total variation. An outline is
+    free where the signal jumps, as a bright target says nothing for the sky beside it. Noise can choose among all
+    pixels and `depths`, so each connected region must then exceed 2 log(pixels * depths) + `REGION_MARGIN`.
     """
     log_odds = log_odds - math.log(depths + 1) / c.FREE_PIXELS
     bounded = log_odds.clamp(*c.LOG_ODDS_RANGE)
-    inside = minimise(QuadraticLoss(bounded, 1.0), TotalVariation(), c.OUTLINE_COST, box_mean(bounded, 1), rounds=4) > 0
+    outline, start = TotalVariation(weights=alike), box_mean(bounded, 1)
+    inside = minimise(QuadraticLoss(bounded, 1.0), outline, c.OUTLINE_COST, start, rounds=c.OUTLINE_ROUNDS) > 0
     region = label_regions(inside).flatten()
     evidence = log_odds.new_zeros(len(region) + 1).scatter_add_(0, region, log_odds.flatten())
     needed = 2 * math.log(math.prod(log_odds.shape[-2:]) * depths) + c.REGION_MARGIN
