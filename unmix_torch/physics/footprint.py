@@ -18,7 +18,7 @@ MOST_UPSAMPLE = 32
 MOST_FINE_PIXELS = 4096 * 4096
 MOST_BEAM_SIGMA = 16.0  # pixels
 MOST_KERNEL_SIDE = 129  # pixels
-BEAM_REACH = 4.0  # standard deviations at which a Gaussian beam is cut off
+BEAM_REACH = 3.5  # standard deviations at which a Gaussian beam is cut off
 
 
 def check_beam(beam: float | Tensor | None) -> None:
@@ -73,7 +73,7 @@ class Footprint:
             self._coarse_kernels = [(beam / beam.sum()).float().to(device)]
         elif beam is not None and beam > 0:
             sigma = torch.as_tensor(beam).float().to(device) * upsample
-            radius = math.ceil(BEAM_REACH * plain(sigma))
+            radius = max(round(BEAM_REACH * plain(sigma)), 1)
             profile = (-0.5 * (torch.arange(-radius, radius + 1, device=device) / sigma).square()).softmax(0)
             self._fine_kernels = [profile[:, None], profile[None, :]]
 
@@ -102,6 +102,10 @@ class Footprint:
         for kernel in self._fine_kernels:
             images = convolve(images, kernel)
         return images
+
+    def received(self, image: Tensor) -> Tensor:
+        """What the pixel in whose square each point lies collects of one fine `image`."""
+        return self.repeat(self.collect(image[..., None])[..., 0])
 
     def repeat(self, image: Tensor) -> Tensor:
         """An (..., H, W) image on the fine grid: each point has the value of the pixel in whose square it lies."""

@@ -4,8 +4,8 @@ A `step` is the time between two candidates: about the pulse's sigma. A `point` 
 """
 
 # Tiles, and their candidate times.
-TILE = 128  # points along a side, at most
-CONTEXT = 6  # neighbours that a tile's margin holds beyond the beam's reach
+TILE = 160  # points along a side, at most
+CONTEXT = 2  # steps over the graph that a tile's margin holds beyond the beam's reach
 STEP = 1.0  # pulse widths
 SPARE_CANDIDATES = 2  # at each side of a time that was found, for the slopes of its surface
 MOST_CANDIDATES = 192  # of a tile; with more, the step doubles
@@ -33,7 +33,6 @@ NEIGHBOURS = 12  # that a point keeps, with a guide
 OWN_WEIGHT = 0.1  # of a point, against 1 for all its neighbours
 GUIDE_FLOOR = 0.02  # added before the root, which would magnify the noise of black
 CONTRAST = 0.014  # the difference of the colours' roots from which a link weakens
-POWER = 0.5
 
 # The prior of two neighbours' times. Lengths are in steps.
 ROUGHNESS = 1.1
@@ -45,6 +44,7 @@ SAME_SURFACE = 2.5
 # The choice of surfaces.
 UNTRUSTED = 0.01  # the weight of an invalid pixel of the first result
 DIMMEST = 0.03  # of the median signal; it is added at the start, so that a dark point's photons count
+LEAST_SIGNAL = 0.1  # photons, added likewise
 START_STEPS = 2  # over the graph, by which the first result is spread
 START_FLOOR = 1e-4  # the first probability of every other candidate
 ROUNDS = 12
@@ -56,7 +56,6 @@ POOLING = 0.65  # the share of a point's evidence that it takes from its neighbo
 ABSENT = 0.002  # the probability below which a surface's brightness is unknown
 FINAL_POOLING = 0.3  # the share of the last probabilities that a point takes from its neighbours
 FIRST_PHOTONS = 2.5  # the signal at which the first result weighs as much as the inference
-FIRST_FLOOR = 0.1
 MEAN_STEPS = 1.5  # from the median, over which a point's time is averaged
 
 # Depth and signal within a surface.
@@ -67,15 +66,19 @@ STIFFNESS = 40.0  # the cost of a squared bend, in photons' worth
 CREASE = 0.4  # steps; a sharper bend is let go
 SIGNAL_PHOTONS = 100.0  # at which a point's own signal weighs as much as its neighbours'
 FIRST_SIGNAL_PHOTONS = 15.0  # at which the refined signal weighs as much as the first result's
-ST = 0.3
 TEXTURE_FLOOR = 0.05  # of the brightest colour, and of the mean signal; darker detail hardly counts
 TEXTURE_RIDGE = 0.01
 
-# Validity: shares of the light that a point's pixel received.
-DARK, BLACK = 0.2, 0.03
+# Inpainting along the guide.
+FAINT, UNSURE = 0.5, 2.0  # of the median signal, and pulse widths of error: such a pixel beside a hole belongs to it
+RIM = 3  # points around a hole
+STEP_LENGTH = 0.002  # of a path, in changes of the colours' roots
+
+# Validity.
+OUTSHONE, BLACK = 0.6, 0.05  # shares of its pixel's light, below which a point needs evidence of its own
+OWN_EVIDENCE = 1.5  # log-odds of a point, on average over 3 x 3
 
 # The variance of the time.
-POOLED_NOISE = 1.0  # over the information in 3 x 3 points
-ROUGH_NOISE = 0.3  # times the squared local slope, squared
-RIVAL_NOISE = 1.0  # times the variance that other surfaces add
-FIRST_NOISE = 1.0  # times the first result's variance, as far as that result is kept
+POOLED_NOISE = 0.9  # over the information in 3 x 3 points
+BEND_NOISE = 10.0  # times the squared bend, on average over 3 x 3
+FIRST_NOISE = 0.5  # times the first result's variance, as far as that result is kept

@@ -38,10 +38,14 @@ class Histograms:
     pulse: Tensor
     slope: Tensor
 
-    def ratio(self, flux: Tensor) -> Tensor:
-        """(h, w, bins) exposure * counts / expected."""
-        light = self.footprint.collect(flux).clamp(min=0) @ self.pulse
-        return self.exposure * self.counts / torch.addcmul(self.background, self.exposure, light)
+    def expected(self, flux: Tensor) -> Tensor:
+        """(h, w, bins) mean counts."""
+        return torch.addcmul(self.background, self.exposure, self.footprint.collect(flux).clamp(min=0) @ self.pulse)
+
+    @cached_property
+    def exposed_counts(self) -> Tensor:
+        """exposure * counts. Over the expected counts, this is what Richardson and Lucy project back."""
+        return self.exposure * self.counts
 
     def back(self, values: Tensor, shape: Tensor | None = None) -> Tensor:
         """The transpose of the model, from (h, w, bins) to the shape of a flux; with another `shape` of the pulse."""

@@ -1,5 +1,7 @@
 """Continuous depth and reflectivity, once each point's surface is chosen."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,21 +11,35 @@ from unmix_torch.methods.footprint._graph import Graph
 from unmix_torch.methods.footprint._histograms import Histograms
 from unmix_torch.methods.footprint._surfaces import Surfaces
 from unmix_torch.optim.filters import box_mean, box_sum
-from unmix_torch.optim.penalties import differences
 
 
-def refine(histograms: Histograms, graph: Graph, chosen: Surfaces, texture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(h, w) the time, the signal, and the variance of the time, by a few steps of penalised expectation-maximisation.
+class Points(NamedTuple):
+    """Images of the points on the fine grid.
+
+    Attributes:
+        time, variance: in ticks without skew.
+        signal: photons, for a pixel of the mean response.
+        log_odds: about what the point's own signal adds to the log-likelihood.
+    """
+
+    time: Tensor
+    signal: Tensor
+    variance: Tensor
+    log_odds: Tensor
+
+
+def refine(histograms: Histograms, graph: Graph, chosen: Surfaces, texture: Tensor) -> Points:
+    """A few steps of penalised expectation-maximisation, from the chosen surfaces.
 
     The time is smoothed without the guide, so that paint does not become relief. The signal is smoothed over the
     graph, as a multiple of the (h, w) `texture` that the guide predicts.
     """
     step, area = histograms.step, histograms.footprint.upsample**2
-    graph = graph.within(chosen.time, c.SAME_SURFACE * step)
     information_of_a_photon = (histograms.slope.square() / (histograms.pulse + 1e-3)).sum(1).median() * step**2
     time, signal = chosen.time, chosen.signal
     for _ in range(c.REFINEMENTS):
-        ratio = histograms.ratio(histograms.flux(time, signal))
+        expected = histograms.expected(histograms.flux(time, signal))
+        ratio = histograms.exposed_counts / expected
         seen = histograms.at(histograms.seen, time)
         gain = histograms.at(histograms.back(ratio), time).clamp(min=0) / seen
         score = histograms.at(histograms.back(ratio - histograms.exposure, histograms.slope), time) * step
@@ -36,12 +52,21 @@ def refine(histograms: Histograms, graph: Graph, chosen: Surfaces, texture: Tens
         time = chosen.time + step * _smooth(target, weight, chosen.time / step, time / step)
 
         own = signal * gain
-        around = texture * graph.mean((own / texture)[..., None])[..., 0]
+        around = texture * graph.smooth(own / texture)
         signal = torch.lerp(around, own, photons / (photons + c.SIGNAL_PHOTONS))
 
-    roughness = differences(time / step).square().clamp(max=1).sum(0)
-    variance = c.POOLED_NOISE / box_sum(weight, 1) + c.ROUGH_NOISE * box_mean(roughness, 1).square()
-    return time, signal, variance * step**2 + c.RIVAL_NOISE * chosen.rival_variance
+    # The noise of the photons, and the detail that the footprint hides, of which there is more where a surface bends.
+    variance = c.POOLED_NOISE / box_sum(weight, 1) + c.BEND_NOISE * box_mean(_squared_bend(time / step), 1)
+    precision = histograms.at(histograms.back(histograms.exposure.square() / expected, histograms.pulse.square()), time)
+    log_odds = signal.square() * precision / (2 * area)
+    return Points(time, signal, variance * step**2 + chosen.rival_variance, log_odds)
+
+
+def _squared_bend(image: Tensor) -> Tensor:
+    """The sum of the squared second differences along the column and the row, each at most 1."""
+    padded = pad(image[None], (1, 1, 1, 1), mode="replicate")[0]
+    bends = padded[:, 1:-1].diff(n=2, dim=0), padded[1:-1].diff(n=2, dim=1)
+    return torch.stack(bends).square().clamp(max=1).sum(0)
 
 
 def _smooth(target: Tensor, weight: Tensor, base: Tensor, current: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def choose_surfaces(histograms: Histograms, graph: Graph, time: Tensor, signal: 
     evidence = torch.zeros_like(probability)
     for sharpness in torch.linspace(*c.SHARPNESS, c.ROUNDS).tolist():
         flux = brightness * probability
-        ratio = histograms.back(histograms.ratio(flux)).clamp(min=0) / seen
+        ratio = histograms.back(histograms.exposed_counts / histograms.expected(flux)).clamp(min=0) / seen
         # The evidence is photons * (ratio - 1). Taken at once it would overshoot, so it moves by a bounded step.
         photons = brightness * photons_at_unit_brightness
         explained = photons * ratio
@@ -56,7 +56,7 @@ def choose_surfaces(histograms: Histograms, graph: Graph, time: Tensor, signal: 
         probability = _softmax(torch.lerp(evidence, graph.mean(evidence), c.POOLING).add(prior, alpha=sharpness))
 
     # Mean-field inference is too sure of itself, and with few photons the first result has the better prior.
-    first_weight = c.FIRST_PHOTONS / (signal[..., None] + c.FIRST_FLOOR)
+    first_weight = c.FIRST_PHOTONS / signal[..., None]
     probability = torch.lerp(probability, graph.mean(probability), c.FINAL_POOLING) + first_weight * start
     return _summarise(probability / probability.sum(-1, keepdim=True), brightness, histograms.times, steps)
 
@@ -83,4 +83,6 @@ def _summarise(probability: Tensor, brightness: Tensor, times: Tensor, steps: Te
     weights = on_surface / on_surface.sum(-1, keepdim=True)
     time = weights @ times
     rivals = probability * (steps > c.SAME_SURFACE).float()[median]
-    return Surfaces(time, (weights * brightness).sum(-1), (rivals * (times - time[..., None]).square()).sum(-1))
+    # Far candidates are never quite ruled out. They count in full only where they are likely.
+    variance = (rivals * (times - time[..., None]).square()).sum(-1) * rivals.sum(-1)
+    return Surfaces(time, (weights * brightness).sum(-1), variance)
