@@ -10,7 +10,7 @@ LIMITS = {
     "frames": 100_000_000,
     "time bins": 1 << 24,
     "histogram entries": 20_000_000_000,
-    "bytes of JSON": 256 << 20,  # unpacked; parsing takes up to about 15 times as much memory
+    "bytes of JSON": 256 << 20,  # unpacked; parsing takes several times as much memory
     "bytes of gzipped text": 2 << 30,  # unpacked
     "levels of nesting": 32,  # of JSON, and of MATLAB's cells and structs
 }
