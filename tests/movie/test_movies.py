@@ -203,3 +203,14 @@ def test_an_interrupted_movie_is_kept_beside_a_finished_one(tmp_path, monkeypatc
     assert (tmp_path / "result.npz").read_bytes() == finished and movie.saved_in.parent == tmp_path
     [image] = load_result(movie.saved_in).depth
     assert np.median(abs(image.numpy() - depth[2])) < SIGMA * METRES
+
+
+def test_a_movie_follows_a_moving_edge_more_finely_than_its_pixels(tmp_path):
+    is_near = np.arange(32) < np.array([9, 14, 19])[:, None, None] + np.zeros((24, 1))
+    pulse = np.diff(norm.cdf(np.arange(BINS + 1), np.where(is_near, 40, 70)[..., None], SIGMA))
+    rate = 200 * pulse.reshape(3, 6, 4, 8, 4, BINS).mean((2, 4)) + 20 / BINS
+    counts, guides = np.random.default_rng(0).poisson(rate), np.where(is_near, 0.9, 0.3)
+    keys = {"guide": guides, "upsample": 4, "pulse_sigma": SIGMA * TICK, **KEYS}
+    with warnings.catch_warnings(action="ignore"):  # so few pixels cannot show that the guide is aligned
+        ut.reconstruct_movie(counts, ut.Soft(), **keys).save(tmp_path)
+    np.testing.assert_array_equal(load_result(tmp_path).depth < 55 * METRES, is_near)

@@ -1,6 +1,6 @@
 """What is known of the scene beside its photons: a camera's guides, the factor `upsample`, and the true depths."""
 
-from collections.abc import Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count, repeat
 from typing import Any
@@ -17,7 +17,7 @@ class SceneKeys:
     """The keys `guide`, `upsample` and `truth`, read before the photons. They describe the image before its crop."""
 
     def __init__(self, source: Any, keys: Mapping[str, Any]) -> None:
-        self._source, self._upsample = source, keys.get("upsample")
+        self._upsample, self._items = keys.get("upsample"), len(source) if isinstance(source, Sequence) else None
         self._guides = read_guides(keys["guide"]) if "guide" in keys else ()
         self._truth = read_truth(keys["truth"], file_of(source)) if "truth" in keys else None
         self._variables = variables_in(source, keys.values())
@@ -54,13 +54,14 @@ class SceneKeys:
                 return image
             return replace(image, guide=(guided if request.crop is None else guided.crop(*crop)).guide)
 
-        return map(with_number, images, _guide_numbers(len(self._guides) or 1, first, request, self._source))
+        return map(with_number, images, _guide_numbers(len(self._guides) or 1, first, request, self._items))
 
 
-def _guide_numbers(guides: int, first: Recording, request: Request, source: Any) -> Iterator[int]:
+def _guide_numbers(guides: int, first: Recording, request: Request, items: int | None) -> Iterator[int]:
     """For each image, the number of its guide among so many `guides`.
 
     There may be one for all, one for each image, or one for each frame. An image then takes its middle frame's.
+    `items` is the length of a source that is a list of frames.
     """
     if guides == 1:
         return repeat(0)
@@ -71,8 +72,8 @@ def _guide_numbers(guides: int, first: Recording, request: Request, source: Any)
     size = request.frames_per_image
     starts: Sequence[int] | None = first.starts
     frames = first.frames
-    if starts is None and isinstance(source, Sized):
-        frames = len(source)
+    if starts is None and items is not None:
+        frames = items
         start, stop = request.frames or (0, frames)
         starts = range(start, min(stop, frames) - size + 1, size)
     if starts is None:  # a live source, whose length is not known
