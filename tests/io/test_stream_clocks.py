@@ -16,6 +16,7 @@ import unmix_torch as ut
 from unmix_torch import InputError, UnmixWarning
 from unmix_torch.io import load, stored
 from unmix_torch.io.auxiliary import read_pulse
+from unmix_torch.io.layouts._streams.source import last_before
 
 from .test_streams import MARKER, SYNC, write_photon_hdf5, write_ptu
 
@@ -289,6 +290,13 @@ def test_markers_on_the_inputs_of_a_time_tagger(roles, has_sync):
     channels = {DETECTOR: laser[drawn.pulse] + drawn.time} | ({LASER: laser[::4]} if has_sync else {})
     channels |= {2 + index: laser[drawn.marks[role]] for index, role in enumerate(roles)}
     drawn.check(load_tags(channels, drawn, dwell=None, period="5ns"), ticks=1)
+
+
+@given(st.lists(st.integers(0, 20), min_size=1), st.lists(st.integers(-2, 22)), st.booleans())
+def test_the_last_mark_before_each_moment(marks, moments, in_order):
+    marks, moments = sorted(marks), sorted(moments) if in_order else moments
+    plain = [max(sum(mark <= moment for mark in marks) - 1, 0) for moment in moments]
+    assert last_before(np.array(marks), np.array(moments, int)).tolist() == plain
 
 
 def jumping(size, start, stop=None):

@@ -10,6 +10,7 @@ import torch
 import unmix_torch as ut
 from unmix_torch.io.writers.las import write_las
 from unmix_torch.io.writers.ply import write_ply
+from unmix_torch.report.folder import check_output
 
 
 @pytest.mark.parametrize("nearest", [2.0, 90_000.0])
@@ -124,3 +125,12 @@ def test_unusable_rays_are_refused(tmp_path, options, message):
     with pytest.raises(ut.InputError, match=message):
         wall((2, 3)).save(tmp_path, formats=["ply"], **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_rays_that_do_not_fit_are_refused_before_the_work(tmp_path):
+    capture = ut.load(np.ones((2, 3, 4), int), axes=["row", "col", "bin"], bin_width="1ns")
+    check_output(tmp_path, rays=np.ones((8, 8, 3)), crop=[0, 2, 0, 3], capture=capture)
+    with pytest.raises(ut.InputError, match="8 rows x 8 columns"):
+        check_output(tmp_path, rays=np.ones((8, 8, 3)), capture=capture)
+    with pytest.raises(ut.InputError, match="either grid"):
+        check_output(tmp_path, rays=np.ones((8, 8, 3)), crop=[0, 2, 0, 3], capture=capture.changed(upsample=2))

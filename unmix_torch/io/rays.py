@@ -72,12 +72,18 @@ def rays_of_result(rays: Rays, shape: Sequence[int], upsample: int = 1, crop: Se
         return rays
     if crop is not None and rays.shape[:2] != coarse_shape:
         top, bottom, left, right = crop
+        if upsample > 1 and all(
+            size % upsample == 0 and size >= end * upsample
+            for size, end in zip(rays.shape, (bottom, right), strict=False)
+        ):
+            raise InputError("With crop and upsample, rays could be for either grid. Give the rays of the crop alone.")
         if rays.shape[0] >= bottom and rays.shape[1] >= right:
             return _subdivided(rays, upsample)[top * upsample : bottom * upsample, left * upsample : right * upsample]
     if rays.shape[:2] == coarse_shape:
         return _subdivided(rays, upsample)
     raise InputError(
-        f"rays is for {rays.shape[0]} rows x {rays.shape[1]} columns, but the image has {shape[0]} x {shape[1]}."
+        f"rays is for {rays.shape[0]} rows x {rays.shape[1]} columns, but the image has {shape[0]} x {shape[1]}. "
+        "Give a ray for each pixel; or, if the capture was cropped, give crop too."
     )
 
 

@@ -51,8 +51,9 @@ def write_viewer(result: Result, capture: Capture | None, output: OutputFolder, 
     step, detail, tables = _fitted(result, histograms, MOST_DATA - cloud.size)
     bins = None if histograms is None else list(histograms.choices())[detail]
     height, width = result.depth.shape
+    title = describe_capture(capture) if capture else f"{height} rows x {width} columns"
     page = _Page(
-        title=describe_capture(capture) if capture else f"{height} rows x {width} columns",
+        title=title if upsample == 1 else f"{title}; upsampled to {height} x {width}",
         summary=describe_result(result),
         grid=_Grid((height, width), step, upsample),
         frames=[tables | ({"bins": _time_axis(capture, bins)} if capture and bins else {})],

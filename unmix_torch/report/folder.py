@@ -103,19 +103,27 @@ def check_output(
     field_of_view: float | None = None,
     rays: Any = None,
     max_depth_std: float | None = None,
+    crop: Sequence[int] | None = None,
     keep: Iterable[PathName] = (),
+    capture: Capture | None = None,
     is_movie: bool = False,
 ) -> None:
-    """Refuse, before the work, what `save_result` or `Movie.save` would refuse after it."""
-    OutputFolder(
+    """Refuse, before the work, what `save_result` or `Movie.save` would refuse after it.
+
+    With the `capture`, this includes `rays` of another shape.
+    """
+    output = OutputFolder(
         folder,
         formats=formats,
         field_of_view=field_of_view,
         rays=rays,
         max_depth_std=max_depth_std,
+        crop=None if capture is None else crop,
         keep=keep,
         is_movie=is_movie,
     )
+    if capture is not None and output.rays is not None:
+        rays_of_result(output.rays, [size * capture.upsample for size in capture.shape], capture.upsample, crop)
 
 
 def remove_result(folder: PathName, keep: Iterable[PathName] = ()) -> None:
@@ -171,7 +179,7 @@ class OutputFolder:
             check_number("max_depth_std (metres)", max_depth_std, exclusive=True)
         if crop is not None:
             _check_crop(crop)
-        self._rays = None if rays is None else read_rays(rays)
+        self.rays = None if rays is None else read_rays(rays)
         self._check_files()
 
     @property
@@ -180,10 +188,10 @@ class OutputFolder:
 
     def rays_of(self, result: Result, capture: Capture | None) -> Rays | None:
         """(H, W, 3) unit vectors for the pixels of `result`; None for a pinhole."""
-        if self._rays is None:
+        if self.rays is None:
             return None
         upsample = 1 if capture is None else upsampling(result, capture)
-        return rays_of_result(self._rays, result.depth.shape, upsample, self.crop)
+        return rays_of_result(self.rays, result.depth.shape, upsample, self.crop)
 
     def write(self, contents: Contents, subfolder: Path | None = None) -> None:
         """Put `contents` in place of the folder's result; or, with a `subfolder`, beside it."""

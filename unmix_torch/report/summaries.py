@@ -42,7 +42,8 @@ def describe_instrument(summary: Mapping[str, Any], estimated: Collection[str]) 
 
 
 def describe_result(result: Result) -> str:
-    text = f"{result.method.get('name')}: {result.seconds:.1f} s, {result.valid.float().mean():.1%} of the pixels valid"
+    text = f"{result.method['name']}: {result.seconds:.1f} s, " if "name" in result.method else ""
+    text += f"{result.valid.float().mean():.1%} of the pixels valid"
     if result.valid.any():
         depths = result.depth[result.valid].sort().values
         low, median, high = (float(depths[int(share * len(depths))]) for share in (0.01, 0.5, 0.99))

@@ -58,7 +58,7 @@ function pointsOf(images, rays) {
 
 // The ranges of x, y and z. Those of a movie hold all of its images. No side is so short that its labels collide.
 function rangesOf({ x, y, z }) {
-  const ends = (values) => [values.reduce((a, b) => Math.min(a, b), values[0] ?? 0), values.reduce((a, b) => Math.max(a, b), values[0] ?? 0)];
+  const ends = (values) => [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b), values[0] ?? 0));
   const { bounds } = data.cloud;
   const tight = bounds ? [bounds[0], bounds[2], [-bounds[1][1], -bounds[1][0]]] : [x, y, z].map(ends);
   const longest = Math.max(...tight.map(([low, high]) => high - low), 1e-3);
@@ -81,13 +81,14 @@ async function drawCloud(images, limitsOf) {
   const [xSide, ySide, zSide] = lengths.map((length) => length / Math.max(...lengths));
   const axis = (text, range, side) =>
     ({ title: { text }, range, nticks: Math.round(2 + 4 * side), tickfont: { size: 11 }, showspikes: false });
+  const away = element("cloud").clientWidth < 600 ? 1.25 : 1;  // or a narrow view cuts the labels off
   const scene = {
     xaxis: axis("right (m)", ranges[0], xSide),
     yaxis: axis("forward (m)", ranges[1], ySide),
     zaxis: axis("up (m)", ranges[2], zSide),
     aspectmode: "manual",  // Plotly's "data" keeps the volume, so a flat scene would overflow the view
     aspectratio: { x: xSide, y: ySide, z: zSide },
-    camera: { eye: { x: 1.05, y: -1.6, z: 0.6 }, center: { x: 0, y: 0, z: -0.08 } },
+    camera: { eye: { x: 1.05 * away, y: -1.6 * away, z: 0.6 * away }, center: { x: 0, y: 0, z: -0.08 } },
   };
   const layout = { font: FONT, margin: { l: 0, r: 0, t: 34, b: 6 }, scene, uirevision: "keep the camera" };
   const above = hidden ? `; ${withCommas(hidden)} with depth_std above ${threeDigits(chosenLimit)} m are hidden` : "";

@@ -152,9 +152,11 @@ def _may_be_the_laser(sync: Sync, nominal: float, source: Source, request: Reque
 def _divider(sync: Sync, harmonics: Harmonics, nominal: float, source: Source) -> int:
     """That of the nominal period or of the file, where there is one; else the one that the photons show."""
     shown, nanoseconds = harmonics.divider(), sync.interval * source.clock_unit * 1e9
+    stated = source.divider if sync.channel == source.sync_channel else None
+    if stated and stated > 1 and (not nominal or shown == stated):  # a header's rate may be that after the divider
+        return stated
     if not nominal:
-        stated = source.divider if sync.channel == source.sync_channel else None
-        return stated if stated and stated > 1 else shown or 1
+        return shown or 1
     ratio = sync.interval / nominal
     divider = harmonics.divider_near(ratio) or max(round(ratio), 1)
     if abs(ratio / divider - 1) > RATE_ERROR or (shown and shown % divider != 0) or (shown or 0) > divider:

@@ -106,7 +106,7 @@ def _fit_to_dwell(
     # Only a clock that counts pulses can be moved by a rough amount; any other would lose the laser's phase.
     if source.has_times and ends_with_a_frame(end - gaps.sum()) and not ends_with_a_frame(end):
         excess[unexplained] = end - round((end - gaps.sum()) / frame) * frame if len(gaps) == 1 else gaps
-    elif not (ends_with_a_frame(end) and ((gaps > 0) & (gaps < frame)).all()):
+    elif not (ends_with_a_frame(end) and ((gaps > 0) & (gaps < FAR_LONGER * frame)).all()):  # else a dark stretch
         index = unexplained[0]
         before = int((jumps.clock[index] - jumps.size[index] - excess[:index].sum()) // frame)
         warn(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unmix_torch.io import stored
-from unmix_torch.io.layouts._streams.source import Events, Source, Stream
+from unmix_torch.io.layouts._streams.source import Events, Source, Stream, last_before
 from unmix_torch.io.layouts._streams.survey import Survey, debounced
 from unmix_torch.io.limits import check_limit
 from unmix_torch.io.recording import Array
@@ -133,7 +133,7 @@ def _lags(events: Events, pulses: Array, sync: Sync) -> Lags:
     count = np.rint(intervals / present)  # of the pulses from one sync to the next, with those that it missed
     is_bridged = intervals <= LONGEST_GAP * sync.interval
     periods = np.append(np.where(is_bridged, intervals / np.maximum(count, 1), present), present[-1])
-    before = np.maximum(pulses.searchsorted(events.clock, "right") - 1, 0)
+    before = last_before(pulses, events.clock)
     lag = events.clock - pulses[before]
     is_known = np.append(is_bridged, False)[before] & (lag >= 0) | (abs(lag) <= NEIGHBOURS * sync.interval)
     return Lags(events, lag, periods[before], is_known)

@@ -8,7 +8,7 @@ import numpy as np
 
 from unmix_torch.errors import InputError, warn
 from unmix_torch.io.layouts._streams.scans import Scan
-from unmix_torch.io.layouts._streams.source import Events, ScanHeader
+from unmix_torch.io.layouts._streams.source import Events, ScanHeader, last_before
 from unmix_torch.io.recording import Array, image_shape
 
 PAUSE = 1.5  # times the usual interval between two markers
@@ -70,9 +70,11 @@ def scan_of(marks: Marks, raster: Raster, header: ScanHeader, photons: Array, no
     if not whole[0] and len(whole) > 1 and len(marks.frame) and marks.frame[0] > start[0]:
         line[frame == 0] += scanned - np.count_nonzero(frame == 0)  # the recording began within this frame
 
+    first_visit = np.where(line < lines, line * length, -length)  # extra lines lie off the image
+
     def locate(photons: Events) -> tuple[Array, Array]:
         index, along = locate_in_line(photons.clock)
-        return frame[index], np.where((along >= 0) & (line[index] < lines), line[index] * length + along, -1)
+        return frame[index], np.where(along >= 0, np.maximum(first_visit[index] + along, -1), -1)
 
     shape = image_shape((length, lines) if raster.by_columns else (lines, length))
     return Scan(shape, whole, locate, "serpentine" if header.bidirectional else None)
@@ -83,7 +85,7 @@ def _timed_lines(marks: Marks, length: int, header: ScanHeader, notes: list[str]
     duration, is_finished = _durations(start, marks.line_stop, header.pixel_time * length, notes)
 
     def locate(clock: Array) -> tuple[Array, Array]:
-        index = np.maximum(start.searchsorted(clock, "right") - 1, 0)
+        index = last_before(start, clock)
         elapsed, span = (clock - start[index]).astype(np.float64), duration[index]
         inside = (elapsed >= 0) & (elapsed < span)
         if header.sine:
@@ -127,7 +129,7 @@ def _clocked_lines(marks: Marks, length: int, notes: list[str]) -> Lines:
     usual = float(np.median(np.diff(marks.pixel)))
     pixel = _with_missed_markers(marks.pixel, usual, length, notes)
     first = _first_pixels(pixel, marks, usual, length)
-    line = np.maximum(first.searchsorted(np.arange(len(pixel)), "right") - 1, 0)
+    line = last_before(first, np.arange(len(pixel)))
     along = np.arange(len(pixel)) - first[line]
     duration = np.diff(pixel, append=math.inf)
     is_last = (along == length - 1) | (np.diff(line, append=-1) != 0)
@@ -142,7 +144,7 @@ def _clocked_lines(marks: Marks, length: int, notes: list[str]) -> Lines:
         )
 
     def locate(clock: Array) -> tuple[Array, Array]:
-        index = np.maximum(pixel.searchsorted(clock, "right") - 1, 0)
+        index = last_before(pixel, clock)
         elapsed = clock - pixel[index]
         return line[index], np.where((elapsed >= 0) & (elapsed < duration[index]), along[index], -1)
 

@@ -29,7 +29,8 @@ def scan_by_markers(found: Survey, source: Source, request: Request, notes: list
     given = _given_numbers(request.markers or {}, found.markers | kinds)
     kinds = kinds | {number: found.markers[number] for number in given.values() if number not in kinds}
     photons = found.photons_of(request.channel if request.channel in found.channels else None)
-    photons = photons.where(photons.clock.argsort(kind="stable"))
+    if len(found.backward.size):
+        photons = photons.where(photons.clock.argsort(kind="stable"))
     stated = {role: _number_in(kinds, getattr(header, role)) for role in Marks._fields}
     claimed = {role: number for role, number in stated.items() if number is not None}
     numbers = _infer(kinds, given, claimed, raster, header, photons)

@@ -36,22 +36,21 @@ def place_photons(stream: Stream, found: Survey, scan: Scan, request: Request, n
         """(photons,) frames, pixels and times."""
         left_out.clear()
         for events in stream():
-            photons = events.where(~events.is_marker) if events.is_marker.any() else events
-            assert photons.time is not None
-            frame, visit = scan.locate(photons)
-            pixel, keep = table[visit], np.ones(len(visit), bool)
+            assert events.time is not None
+            frame, visit = scan.locate(events)
+            pixel, keep = table[visit], ~events.is_marker
             tests = {
-                OTHER_CHANNELS: keep if channel is None else photons.channel == channel,
+                OTHER_CHANNELS: keep if channel is None else events.channel == channel,
                 NO_POSITION if scan.array else OFF_IMAGE: visit >= 0,
-                unwanted: is_wanted[frame],
+                unwanted: is_wanted.take(frame, mode="clip"),  # a marker may lie beyond the last frame
                 OUTSIDE_CROP: pixel >= 0,
-                UNTIMED: photons.time != NO_SYNC_NEAR,
-                PAST_PERIOD: photons.time != PAST_THE_PERIOD,
+                UNTIMED: events.time != NO_SYNC_NEAR,
+                PAST_PERIOD: events.time != PAST_THE_PERIOD,
             }
             for reason, passes in tests.items():
                 left_out[reason] += int(np.count_nonzero(keep & ~passes))
                 keep = keep & passes
-            yield frame[keep], pixel[keep], photons.time[keep]
+            yield frame[keep], pixel[keep], events.time[keep]
 
     def recording(pixel: Array, time: Array, repeats: Array | None = None) -> Recording:
         lost = +left_out

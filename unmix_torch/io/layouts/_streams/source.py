@@ -27,6 +27,7 @@ class Events(NamedTuple):
     time: Array | None = None
 
     def where(self, chosen: Array | slice) -> "Events":
+        """Those that a mask, indices or a slice choose."""
         time = None if self.time is None else self.time[chosen]
         return Events(self.clock[chosen], self.channel[chosen], self.is_marker[chosen], time)
 
@@ -49,14 +50,24 @@ def mapped(stream: Stream, change: Callable[[Events], Events]) -> Stream:
 def with_markers(events: Events, bits: Array) -> Events:
     """With an event for each marker of a record. `bits` (events,) has bit n - 1 set for a vendor's marker n."""
     marked = np.flatnonzero(events.is_marker)
-    if not len(marked):
-        return events
     record, bit = np.nonzero(bits[marked, None].astype(np.int64) >> np.arange(MOST_MARKERS) & 1)
-    copies = np.ones(len(bits), np.int64)
-    copies[marked] = np.bincount(record, minlength=len(marked))
-    events = events.where(np.arange(len(bits)).repeat(copies))
-    events.channel[events.is_marker] = bit + 1
-    return events
+    is_further = np.diff(record, prepend=-1) == 0  # a record's second or later marker
+    if is_further.any():
+        at = marked[record[is_further]]
+        events = Events._make(None if column is None else np.insert(column, at, column[at]) for column in events)
+    channel = events.channel.copy()
+    channel[events.is_marker] = bit + 1
+    return events._replace(channel=channel)
+
+
+def last_before(marks: Array, clock: Array) -> Array:
+    """For each moment of `clock`, the index of the last of the ascending `marks` up to it; 0 if there is none."""
+    if not len(clock) or (clock[1:] < clock[:-1]).any():
+        return np.maximum(marks.searchsorted(clock, "right") - 1, 0)
+    # Ascending moments come in runs, whose ends are fewer to search for.
+    first, last = np.maximum(marks.searchsorted(clock[[0, -1]], "right") - 1, 0)
+    ends = clock.searchsorted(marks[first + 1 : last + 1])
+    return np.arange(first, last + 1).repeat(np.diff(ends, prepend=0, append=len(clock)))
 
 
 @dataclass(frozen=True)

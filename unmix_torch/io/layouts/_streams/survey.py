@@ -82,7 +82,7 @@ def survey(stream: Stream) -> Survey:
             continue
         steps.add(events)
         if events.is_marker.any():
-            marks = events.where(events.is_marker)
+            marks = events.where(np.flatnonzero(events.is_marker))
             for number in np.unique(marks.channel).tolist():
                 markers[number].append(marks.clock[marks.channel == number])
             events = events.where(~events.is_marker)
@@ -138,7 +138,10 @@ class _Photons:
         self.in_order = self.in_order and bool(since_last >= 0)
         self.first, self.last = min(self.first, clock[0].item()), max(self.last, clock[-1].item())
         self._add_to_sample(photons)
-        channels, counts = (each.tolist() for each in np.unique(photons.channel, return_counts=True))
+        if photons.channel.min() == photons.channel.max():
+            channels, counts = [int(photons.channel[0])], [len(clock)]
+        else:
+            channels, counts = (each.tolist() for each in np.unique(photons.channel, return_counts=True))
         self.channels.update(dict(zip(channels, counts, strict=True)))
         for channel in channels if len(self.channels) <= FEW_CHANNELS else ():
             opening = self.openings.get(channel, clock[:0])
@@ -147,7 +150,7 @@ class _Photons:
 
     def _add_to_sample(self, photons: Events) -> None:
         start = -self.channels.total() % self._stride
-        self.sample.append(photons.where(np.arange(start, len(photons.clock), self._stride)))
+        self.sample.append(Events.joined([photons.where(slice(start, None, self._stride))]))  # a copy frees the rest
         if (self.channels.total() + len(photons.clock)) // self._stride > SAMPLE:
             self.sample, self._stride = [Events.joined(self.sample).where(slice(None, None, 2))], 2 * self._stride
 
