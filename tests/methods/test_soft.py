@@ -350,3 +350,13 @@ def test_gradients_by_the_pulses_width_match_finite_differences(sigma, signal):
     with torch.no_grad():
         expected = (outcomes(1.01) - outcomes(0.99)) / 0.02
     assert found.tolist() == pytest.approx(expected.tolist(), rel=0.1, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", [ut.Soft, ut.Learned])
+def test_in_dim_foliage_the_uncertainty_covers_the_pixels_without_a_photon(method):
+    generator = torch.Generator().manual_seed(0)
+    leaves, is_leaf = 2 + 2 * torch.rand(SHAPE, generator=generator), torch.rand(SHAPE, generator=generator) < 0.6
+    capture = simulate(leaves.where(is_leaf, 5), 1.0, 0.1).crop(slice(32), slice(32))
+    result = method()(capture)
+    error = (result.depth - capture.truth.depth).abs()
+    assert ((error > 0.06) & (error > 3 * result.depth_std))[result.valid].float().mean() < 0.1

@@ -48,6 +48,18 @@ class Candidates:
         """`scene` at (n,) times, each in its `frame` of a batch."""
         return pick(self.scene, frame * self.grid.bins + self.grid.bin_of(time))
 
+    def scene_at_times(self) -> Tensor:
+        """(tile rows, tile columns, candidates) the share of the scene that lies within the step of each candidate."""
+        bins = self.grid.bin_of(self.times).long()
+        return self.scene.gather(-1, bins.flatten(-3)).view_as(bins) * self.grid.step
+
+    def scene_moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the scene's times, in shapes that broadcast with an image."""
+        grid, share = self.grid, (self.scene / self.scene.sum(-1, keepdim=True))[..., None, :]
+        middles = (torch.arange(grid.bins, device=share.device) + 0.5) * grid.bin_width + grid.cut
+        mean = (share * middles).sum(-1, keepdim=True)
+        return mean, (share * (middles - mean).square()).sum(-1, keepdim=True)
+
 
 def select_candidates(capture: Capture, count: int | None, cut: int = 0) -> Candidates:
     """Find the likeliest times of each tile, from the histograms of patches of `PATCH` x `PATCH` pixels.

@@ -97,6 +97,7 @@ NOISE_RADIUS = 2  # pixels over which that standard error is averaged
 ANCHOR = 0.4  # photons' worth of trust in the posterior's depth, which holds pixels that have none
 
 # The variance of the depth; experiments/fit_depth_std.py refits these.
+UNCOVERED = 0.05  # the share of the errors that may lie beyond twice `depth_std`; not fitted
 POOLED_NOISE = 1.1  # over the pooled information
 ROUGH_NOISE = 0.82  # over the sum of a pixel's information and that of its neighbours
 NEIGHBOUR_ERROR = 2.3  # the variance of what neighbours say of a pixel, in squared local steps

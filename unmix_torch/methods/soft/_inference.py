@@ -40,6 +40,7 @@ class Posterior(NamedTuple):
         shift_to_mean: how far the other surfaces move the mean from there.
         rival_variance: the variance that they add.
         log_odds: of a surface where the neighbours expect it, against background alone.
+        lone_log_odds: the same of a surface at any depth of the scene, whatever the neighbours see.
         rivals: the four `Rivals` along a first axis, which is empty if they were not asked for.
     """
 
@@ -47,6 +48,7 @@ class Posterior(NamedTuple):
     shift_to_mean: Tensor
     rival_variance: Tensor
     log_odds: Tensor
+    lone_log_odds: Tensor
     rivals: Tensor
 
 
@@ -61,6 +63,7 @@ def infer(
     """
     grid, unit = candidates.grid, plain(candidates.grid.unit)
     kernel, floor = prior.kernel(grid), to_tiles(prior.floor(grid, capture.background), c.TILE, c.BORDER_JUMP)
+    scene = candidates.scene_at_times()
     most_log_odds = c.MOST_LOG_ODDS if taken is None else c.MOST_LOG_ODDS_AMONG_LAYERS
 
     def infer_rows(rows: slice) -> Posterior:
@@ -73,29 +76,35 @@ def infer(
             log_ratio.masked_fill_(distance.abs() < c.SAME_SURFACE * unit, c.TAKEN_LOG_ODDS)
         likelihood = log_ratio.exp_()
         belief = grid_beliefs(likelihood, times, kernel, floor[..., rows, :, :, :], c.ROUNDS)
-        summary = _summarise_tiles(likelihood, belief, times, unit, rivals)
-        return summary._replace(log_odds=summary.log_odds + highest[..., 0])
+        summary = _summarise_tiles(likelihood, belief, times, scene[..., rows, :, :], unit, rivals)
+        peak = highest[..., 0]
+        return summary._replace(log_odds=summary.log_odds + peak, lone_log_odds=summary.lone_log_odds + peak)
 
     return Posterior(*(from_tiles(tiles, capture.shape) for tiles in in_tile_rows(infer_rows, floor[0])))
 
 
-def _summarise_tiles(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float, rivals: bool) -> Posterior:
+def _summarise_tiles(
+    likelihood: Tensor, belief: Tensor, times: Tensor, scene: Tensor, unit: float, rivals: bool
+) -> Posterior:
     """`_summarise`, from and to images in tiles."""
     count, shape = times.shape[-1], likelihood.shape[:-1]
     likelihood, belief = (each.reshape(-1, c.TILE**2, count) for each in (likelihood, belief))
-    times = times.reshape(-1, 1, count)
+    times, scene = (each.reshape(-1, 1, count) for each in (times, scene))
 
     def summarise(tiles: slice) -> Posterior:
-        return _summarise(likelihood[tiles], belief[tiles], times[tiles], unit, rivals)
+        return _summarise(likelihood[tiles], belief[tiles], times[tiles], scene[tiles], unit, rivals)
 
     summary = in_bands(summarise, len(times), cost=4 * likelihood[0].numel(), device=times.device)
     return Posterior(*(each.view(*each.shape[:-2], *shape) for each in summary))
 
 
-def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float, rivals: bool) -> Posterior:
+def _summarise(
+    likelihood: Tensor, belief: Tensor, times: Tensor, scene: Tensor, unit: float, rivals: bool
+) -> Posterior:
     """(tiles, pixels) images from a (tiles, pixels, candidates) likelihood and belief at (tiles, 1, candidates) times.
 
     The likeliest surface lies at the mode of the posterior, after smoothing with a parabola as wide as a surface.
+    `scene` is the share of the scene at each of the times.
     """
     reach, farthest = c.SAME_SURFACE * unit, c.FARTHEST_RIVAL * unit
     posterior = likelihood * belief  # not normalised
@@ -116,7 +125,8 @@ def _summarise(likelihood: Tensor, belief: Tensor, times: Tensor, unit: float, r
     others = total.new_empty(0, *total.shape)
     if rivals:
         others = torch.stack(_rivals(elsewhere.detach(), total, offset, times, mode))
-    return Posterior(mode + centre, shift, variance.clamp(min=0), (total / belief.sum(-1)).log(), others)
+    with_neighbours, alone = total / belief.sum(-1), (scene @ likelihood.mT)[:, 0]
+    return Posterior(mode + centre, shift, variance.clamp(min=0), with_neighbours.log(), alone.log(), others)
 
 
 def _rivals(elsewhere: Tensor, total: Tensor, offset: Tensor, times: Tensor, mode: Tensor) -> Rivals:

@@ -1,4 +1,4 @@
-"""A pixel's own strongest peak, as a rival to what its tile and its neighbours propose."""
+"""Lone pixels, which do not see what their neighbours do. Their own strongest peak is a rival to those."""
 
 import math
 from typing import NamedTuple
@@ -131,3 +131,24 @@ def _fewest_photons(background: float, window_share: float) -> int:
     while background * (torch.special.gammainc(mean.new_tensor(size - 1), mean) if size > 1 else 1) > c.NOISE_PEAKS:
         size += 1
     return size
+
+
+def unseen_variance(candidates: Candidates, posterior: Posterior, detected: Tensor, valid: Tensor) -> Tensor:
+    """(H, W) in ticks squared, the error that a pixel has if it is lone, but has returned no photon to show it.
+
+    In foliage, the neighbours say little of such a pixel. With q the share of lone pixels, its probability is
+
+        q * exp(-detected) / (q * exp(lone_log_odds) + (1 - q) * exp(log_odds))
+
+    and its depth is any of the scene's. `depth_std` need not cover a probability below `UNCOVERED`.
+
+    Args:
+        posterior: as inferred with the neighbours.
+        detected: (H, W) the mean number of photons that a return gives.
+    """
+    log_ratio = posterior.lone_log_odds - posterior.log_odds
+    share = fit_share(log_ratio * valid)
+    log_total = posterior.log_odds + torch.logaddexp(share.log() + log_ratio, (1 - share).log())
+    probability = share * (-detected - log_total).clamp(max=0).exp()
+    mean, variance = candidates.scene_moments()
+    return (probability - c.UNCOVERED).clamp(min=0) * (variance + (posterior.time - mean).square())

@@ -13,7 +13,7 @@ from unmix_torch.methods.soft import _constants as c
 from unmix_torch.methods.soft._candidates import select_candidates
 from unmix_torch.methods.soft._first_signal import first_signal
 from unmix_torch.methods.soft._inference import infer
-from unmix_torch.methods.soft._own_peaks import with_own_peaks
+from unmix_torch.methods.soft._own_peaks import unseen_variance, with_own_peaks
 from unmix_torch.methods.soft._photon_groups import merge_width
 from unmix_torch.methods.soft._prior import Prior
 from unmix_torch.methods.soft._time_grid import TimeGrid
@@ -29,6 +29,7 @@ class Surface(NamedTuple):
         time: the posterior mean on the likeliest surface.
         shift_to_mean: how far the other surfaces move the posterior mean from there.
         rival_variance: the variance that they add.
+        unseen_variance: that of a surface of the pixel's own from which no photon came.
         signal: a first estimate of the signal photons, at which the photons were weighed.
         valid: whether there is a surface at all.
         photons, kept, detectable, score, information, signal_time_coupling: as in `ReturnStatistics`.
@@ -38,6 +39,7 @@ class Surface(NamedTuple):
     time: Tensor
     shift_to_mean: Tensor
     rival_variance: Tensor
+    unseen_variance: Tensor
     signal: Tensor
     valid: Tensor
     photons: Tensor
@@ -61,25 +63,34 @@ def find_surface(
     """
     stages.begin("candidates", 0.05)
     candidates = select_candidates(capture, count, cut)
-    grid, signal = candidates.grid, first_signal(capture, candidates)
-    is_bright = bool(common_value(image_mean(signal) * capture.pulse.information * grid.step**2 > c.COARSE_GRID))
+    grid, pooled_signal = candidates.grid, first_signal(capture, candidates)
+    precision = image_mean(pooled_signal) * capture.pulse.information
+    is_bright = bool(common_value(precision * grid.step**2 > c.COARSE_GRID))
 
     stages.begin("message passing", 0.25)
-    posterior = infer(capture, candidates, signal, prior, taken, rivals)
+    joint = infer(capture, candidates, pooled_signal, prior, taken, rivals)
 
     stages.begin("validity", 0.7)
-    if taken is None and c.OWN_PEAKS:
-        posterior, signal = with_own_peaks(capture, candidates, posterior, signal)
+    allows_lone_pixels = taken is None and c.OWN_PEAKS  # among layers, a pixel's own peak may be another layer's
+    posterior, signal = joint, pooled_signal
+    if allows_lone_pixels:
+        posterior, signal = with_own_peaks(capture, candidates, joint, pooled_signal)
     time, scored_signal, statistics = _weigh_photons(capture, grid, posterior.time, signal, is_bright)
+
     log_odds = posterior.log_odds.detach()
     if taken is None and not capture.model.background.is_flat:
         log_odds = log_odds.masked_fill(is_glow(capture, posterior.time + capture.model.skew), c.LOG_ODDS_RANGE[0])
-    alike = continuity(signal, scored_signal / statistics.kept + statistics.detectable**-2)
+    alike = continuity(signal, variance=scored_signal / statistics.kept + statistics.detectable**-2)
     valid = is_surface(log_odds, alike, capture.span / plain(grid.unit)) & capture.live
+
+    unseen = torch.zeros_like(time)
+    if allows_lone_pixels:
+        unseen = unseen_variance(candidates, joint, pooled_signal * statistics.detectable, valid)
     return Surface(
         time=time,
         shift_to_mean=posterior.shift_to_mean,
         rival_variance=posterior.rival_variance,
+        unseen_variance=unseen,
         signal=scored_signal,
         valid=valid,
         **statistics._asdict(),

@@ -88,6 +88,7 @@ def _variance(time: Tensor, weight: Tensor, surface: Surface, sigma: float | Ten
     rivals, lean = surface.rival_variance / sigma**2, (surface.shift_to_mean / sigma).square()
     chance = lean / (lean + rivals + 1e-9)
     noise = noise + rivals * c.RIVAL_ODDS / (1 + (c.RIVAL_ODDS - 1) * chance)
+    noise = noise + surface.unseen_variance / sigma**2
     if surface.valid.all():
         return noise
     relief = box_mean((box_mean(time, c.RELIEF_RADIUS) - time).square(), c.RELIEF_RADIUS)
