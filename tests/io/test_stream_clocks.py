@@ -125,6 +125,16 @@ def test_a_detector_that_fires_at_every_pulse_is_no_sync():
         assert (capture.counts == PULSES).all() and (capture.ticks + capture.origin).median() == 70
 
 
+def test_two_detectors_and_a_sync_in_seconds():
+    first, second = scan(), scan(seed=1)
+    laser = laser_of(first)
+    tags = table({0: laser[::4], 1: laser[first.pulse] + first.time, 2: laser[second.pulse] + second.time})
+    columns, keys = {"time_s": tags["timestamps"] * TICK, "channel": tags["channel"]}, {"shape": (6, 8), "dwell": DWELL}
+    with pytest.raises(InputError, match=r"\[1, 2\]; choose one"):
+        load(columns, **keys)
+    second.check(load(columns, channel=2, bin_width=TICK, **keys), ticks=1)
+
+
 def test_keys_that_contradict_the_sync_are_named():
     drawn = scan()
     laser = laser_of(drawn)
@@ -231,6 +241,16 @@ def test_markers_are_told_apart(tmp_path_factory, roles, shape, frames, flyback,
         drawn.check(load(path, shape=shape, scan="serpentine" if serpentine else None, markers=markers))
 
 
+@pytest.mark.parametrize(
+    "roles", [["pixel"], ["pixel", "line_start", "frame"], ["line_start", "line_stop", "frame", "pixel"]]
+)
+def test_a_pixel_clock_that_the_header_calls_a_line_start_or_omits(tmp_path, roles):
+    drawn = scan(frames=2, flyback=170)
+    rows = [(moment, 1 << bit, MARKER) for bit, role in enumerate(roles) for moment in drawn.marks[role]]
+    rows += zip(drawn.pulse, drawn.time, 0 * drawn.time, strict=True)
+    drawn.check(load(write_ptu(tmp_path / "a.ptu", sorted(rows), ImgHdr_PixX=8, ImgHdr_PixY=6)))
+
+
 def test_a_line_marker_is_not_taken_for_a_pixel_clock(tmp_path):
     """Eight frames of six lines have as many markers as one frame has pixels."""
     drawn = scan(frames=8)
@@ -330,6 +350,17 @@ def test_a_stray_first_or_last_stamp_makes_no_frames(tmp_path, events):
     drawn = scan()
     path = write_scan(tmp_path / "a.h5", drawn, {}, change=jumping(7_654_321, *events))
     drawn.check(load(path, shape=(6, 8), dwell=DWELL))
+
+
+def test_a_counter_that_wraps_and_a_jump_beside_a_sync(tmp_path):
+    drawn = scan(frames=5)
+    drawn.check(
+        load(write_scan(tmp_path / "a.h5", drawn, {}, change=lambda pulse: pulse % 4096), shape=(6, 8), dwell=DWELL)
+    )
+    laser = laser_of(drawn := scan())
+    tags = table({DETECTOR: laser[drawn.pulse] + drawn.time, LASER: laser[::4]})
+    tags["timestamps"][900:] += 2**32
+    drawn.check(load(tags, shape=(6, 8), dwell=DWELL, bin_width=TICK), ticks=1)
 
 
 def test_a_jump_of_unknown_size_is_undone_or_named(tmp_path):

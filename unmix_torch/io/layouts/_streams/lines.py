@@ -166,8 +166,7 @@ def _first_pixels(pixel: Array, marks: Marks, usual: float, length: int) -> Arra
     """(lines,) the index of each line's first pixel marker."""
     line_marks = marks.line_start if len(marks.line_start) else marks.line_stop
     if len(line_marks):
-        is_before_first_pixel = len(marks.line_start) > 0
-        first = np.unique(pixel.searchsorted(line_marks - usual / 2 * is_before_first_pixel))
+        first = np.unique(pixel.searchsorted(line_marks - usual / 2))  # either marker may come a little late
         first = np.append(first[0] - length, first) if first[0] >= length else first  # each marker ends a line
         return first[first < len(pixel)] if first[0] < len(pixel) else np.zeros(1, np.int64)
     # Lines are counted off from each pause and from each frame marker.
