@@ -14,7 +14,7 @@ from unmix_torch.calibration._background_shape import PEAK_BASE, narrow_peaks
 from unmix_torch.calibration._doubts import SharedPeak
 from unmix_torch.calibration._histograms import Floats, sample_histograms
 from unmix_torch.calibration._rivals import Fit, Rival, refine
-from unmix_torch.calibration._scene import expected_returns
+from unmix_torch.calibration._scene import detect, expect_faint_scene, expected_returns, fit_scene, fit_width
 from unmix_torch.capture import Capture
 from unmix_torch.errors import warn
 from unmix_torch.physics import TimeProfile
@@ -26,11 +26,15 @@ SURE_PIXEL = 10.0  # nats; in judging that, no pixel counts for more, or one ret
 SURE_RETURNS = (
     8.0  # nats; of some thirty widths and pools that are tried, noise gives one so many in 1% of the captures
 )
-# Pulse widths, as shares of the time from the laser's firing to the gate's end.
+# Pulse widths, as shares of the `_reach`.
 SUSPECT_PULSE, USUAL_PULSE, WIDE_PULSE = 1 / 100, 1 / 50, 1 / 25
 NEAR_HUMP = 6  # pulse widths after the firing; a hump that peaks earlier starts at the lidar, as backscatter does
 RESOLVED = 1.5  # ticks; no narrower hump can be told from a pulse
 SEARCH_BINS, MOST_BINS = 1024, 4096  # in the gate: where the pulse is sought, and where it is known to be short
+HUMP_BINS = 32  # in a hump's width, which is enough
+FEW_RETURNS = 0.25  # of the pixels
+MOST_SKEW = 0.02  # of a hump's power, which a Gaussian may leave unexplained
+BEHIND = 4  # pulse widths, by which the middle of a scene lies behind an echo
 MOST_ECHOES = 3
 
 
@@ -55,6 +59,11 @@ class Forecast:
     @property
     def sigma(self) -> float:
         return float(np.mean([fit.sigma for fit in self.fits]))
+
+    @property
+    def lit(self) -> float:
+        """The share of the pixels that have a return."""
+        return float(np.mean([fit.scene.signal > 0 for fit in self.fits]))
 
     @property
     def times(self) -> Floats:
@@ -82,35 +91,55 @@ class Contest:
         background = np.stack([fit.background for fit in fits])
         return Forecast(rival, fits, background, background + np.stack([fit.returns for fit in fits]))
 
-    def lead(self, expected: Floats, other: Floats) -> tuple[Floats, float]:
-        """(pixels,) by how many nats `expected` predicts better than `other`, and the standard error of their sum.
+    def lead(self, expected: Floats, other: Floats) -> tuple[Floats, Floats]:
+        """(2, pixels) by how many nats `expected` predicts better than `other`, and the variance of that.
 
         lead = sum over the bins of count * log(expected / other) - (expected - other)
         """
         ratio = np.log(expected / other)
         terms = self.held_out * ratio
-        return (terms - expected + other).sum((0, 2)), math.sqrt((terms * ratio).sum())
+        return (terms - expected + other).sum(2), (terms * ratio).sum(2)
 
     def is_better(self, expected: Floats, other: Floats) -> bool:
-        nats, error = self.lead(expected, other)
-        return bool(nats.sum() > CLEAR * error + 1)
+        return _is_clear(*self.lead(expected, other))
 
     def has_returns(self, forecast: Forecast) -> bool:
         """Whether its scene adds anything to its background."""
         return self.is_better(forecast.total, forecast.background)
 
     def beats(self, challenger: Forecast, holder: Forecast) -> bool:
-        """Whether it explains returns that the holder does not."""
-        nats, gain = (self.lead(challenger.total, other)[0] for other in (holder.total, challenger.background))
-        weight = 1 / (abs(nats) + abs(gain) + SURE_PIXEL)
-        return self.is_better(challenger.total, holder.total) and weight @ nats > MATERIAL_LEAD * (weight @ gain)
+        """Whether it leads clearly and materially, in the pixels in which it has a return.
 
-    def as_gaussian(self, forecast: Forecast) -> Floats:
-        """Its expected counts if the pulse had no shape of its own."""
-        pairs = zip(self.halves, forecast.fits, strict=True)
-        return np.stack(
-            [fit.background + expected_returns(half, fit.background, fit.scene, fit.sigma) for half, fit in pairs]
-        )
+        Elsewhere it would lead merely by calling a flat wall a background, which spares it two noisy values a pixel.
+        A few pooled returns do not count either, as a pool on an edge holds two surfaces under any rival.
+        """
+        is_pooled = challenger.lit > FEW_RETURNS
+        counted = np.stack([fit.scene.signal > 0 if is_pooled else fit.scene.is_own for fit in challenger.fits])
+        nats, variance = (each[counted] for each in self.lead(challenger.total, holder.total))
+        gain = self.lead(challenger.total, challenger.background)[0][counted]
+        weight = 1 / (abs(nats) + abs(gain) + SURE_PIXEL)
+        return _is_clear(nats, variance) and weight @ nats > MATERIAL_LEAD * (weight @ gain)
+
+    def is_gaussian(self, sigma: float) -> bool:
+        """Whether the histogram of all pixels is a whole Gaussian of about that width, on a flat floor."""
+        counts, exposure = (each.sum(0, keepdims=True) for each in (self.data.counts, self.data.exposure))
+        pooled = replace(self.data, counts=counts, exposure=exposure, place=np.zeros(1, np.int64))
+        fit = refine(Rival(sigma, shape=np.ones(pooled.bins)), pooled)
+        found = detect(pooled, fit.background, sigma)
+        sigma = fit_width(found, sigma)
+        scene = fit_scene(found, sigma)
+        if scene.time[0] < 2 * sigma and not pooled.cyclic:  # cut by the gate's start, it fits any decay
+            return False
+        hump = expected_returns(pooled, fit.background, scene, sigma)
+        starts = np.arange(0, pooled.bins, math.ceil(sigma / 2))
+        counts, hump, floor = (np.add.reduceat(each[0], starts) for each in (counts, hump, fit.background))
+        variance = (counts + hump + floor) / 2 + 1
+        excess = ((counts - hump - floor) ** 2 / variance).sum() - len(starts)  # of chi-square
+        return excess < max(CLEAR * 2 * math.sqrt(len(starts)), MOST_SKEW * (hump**2 / variance).sum())
+
+    def as_faint_scene(self, sigma: float) -> Floats:
+        """The expected counts if all that is not flat is a scene, with too few photons a pixel to fit it."""
+        return np.stack([expect_faint_scene(half, sigma) for half in self.halves])
 
     def verdict(self, rival: Rival) -> Verdict:
         """The rival, refined on all photons."""
@@ -129,7 +158,7 @@ class Contest:
 def search_pulse(capture: Capture) -> Verdict:
     """Where the photons' lags show no pulse: returns of any usual width, or none at all."""
     contest = Contest(capture, math.ceil(capture.span / SEARCH_BINS))
-    usual = USUAL_PULSE * min(capture.origin + capture.span, 8 * capture.span) / contest.stride
+    usual = USUAL_PULSE * _reach(capture) / contest.stride
     return contest.verdict(
         replace(contest.first_fit(), sigma=max(usual, 0.5), fits_width=True, shape=None, widest=usual)
     )
@@ -141,44 +170,37 @@ def contest_hump(capture: Capture, peaks: list[SharedPeak], may_shape: bool) -> 
     Args:
         may_shape: whether the background may be given a shape. If not, this only warns.
     """
-    width, reach = _width(capture), capture.origin + capture.span
+    width, reach = _width(capture), _reach(capture)
     is_wide = width > WIDE_PULSE * reach or any(capture.origin + peak.tick < NEAR_HUMP * width for peak in peaks)
-    is_suspect = width > SUSPECT_PULSE * reach and (
-        any(peak.has_light_behind for peak in peaks) or isinstance(capture.instrument.background_shape, TimeProfile)
-    )
-    if width < RESOLVED or not (is_wide or is_suspect):
+    is_alone = not _is_shaped(capture) and not any(peak.has_light_behind for peak in peaks)
+    if width < RESOLVED or not (is_wide or (width > SUSPECT_PULSE * reach and not is_alone)):
         return None
-    contest = Contest(capture, max(math.ceil(capture.span / SEARCH_BINS), int(width / 32)))
+    contest = Contest(capture, max(math.ceil(capture.span / SEARCH_BINS), int(width / HUMP_BINS)))
     first = contest.first_fit()
     widest = min(USUAL_PULSE * reach / contest.stride, first.sigma / 3)
-    challenger = contest.forecast(replace(first, sigma=widest, fits_width=True, shape=None, widest=widest))
-    has_returns = contest.has_returns(challenger)
-    if challenger.sigma > first.sigma / 1.5 if has_returns else not is_wide:
+    background = contest.forecast(replace(first, sigma=widest, fits_width=True, shape=None, widest=widest))
+    has_returns = contest.has_returns(background)
+    is_another_image = background.sigma < first.sigma / 1.5 if has_returns else is_wide
+    if not is_another_image:
         return None
-    holder = contest.forecast(first)
-    if has_returns and contest.beats(challenger, holder) and may_shape:
-        return contest.verdict(challenger.rival)
-    if (
-        contest.beats(holder, challenger)
-        or not is_wide
-        or any(peak.has_light_behind for peak in peaks[1:])
-        or len(peaks) > 1
-    ):
+    surface = contest.forecast(first)
+    if contest.beats(surface, background):
         return None
+    if has_returns and may_shape and (contest.beats(background, surface) or (is_wide and background.lit > 0.5)):
+        return contest.verdict(background.rival)
+    if not is_wide or len(peaks) > 1:  # an echo and a wall tie with a background too, and have their own contest
+        return None
+
     # A tie. A pulse is far more often a Gaussian than a background is.
-    place = contest.depth(np.median(holder.times)) if len(holder.times) else "one depth"
-    hump = (
-        f"All pixels share a wide hump near {place}, which may be fog or pile-up, or a flat surface under a wide pulse"
-    )
-    if may_shape and (
-        contest.is_better(challenger.total, contest.as_gaussian(holder)) or not contest.has_returns(holder)
-    ):
-        warn(f"{hump}. It is taken for background. If it is a surface, give instrument.background_shape=flat.")
-        verdict = contest.verdict(challenger.rival)
-        return verdict if has_returns else replace(verdict, width=None)
-    key = "instrument.pulse_sigma" + ("" if may_shape else " and instrument.background_shape=estimate")
-    warn(f"{hump}. It is taken for a surface. If it is background, give the true {key}.")
-    return None
+    place = contest.depth(np.median(surface.times) if len(surface.times) else contest.data.counts.sum(0).argmax())
+    tie = f"All pixels share a wide hump near {place}, which may be fog or pile-up, or a surface under a wide pulse."
+    if not may_shape or contest.is_gaussian(first.sigma):
+        keys = "the true instrument.pulse_sigma" + ("" if may_shape else ", and instrument.background_shape=estimate")
+        warn(f"{tie} It is taken for a surface. If it is background, give {keys}.")
+        return None
+    warn(f"{tie} It is taken for background. If it is a surface, give instrument.background_shape=flat.")
+    verdict = contest.verdict(background.rival)
+    return verdict if has_returns else replace(verdict, width=None)
 
 
 def contest_background(
@@ -189,40 +211,41 @@ def contest_background(
     Args:
         peaks: those that may be echoes.
         is_doubtful: whether to question the shape even if it is flat.
+        fits_width: whether the pulse's width is unknown. Beside an echo it is fitted anew, as the echo's may differ.
     """
-    is_shaped = isinstance(capture.instrument.background_shape, TimeProfile)
     suspects = [peak.tick for peak in peaks if peak.has_light_behind][:MOST_ECHOES]
-    if not (suspects or is_shaped or is_doubtful):
+    if not (suspects or is_doubtful or _is_shaped(capture)):
         return None
     contest = Contest(capture, max(int(_width(capture) / 2), math.ceil(capture.span / MOST_BINS), 1))
     data, first = contest.data, contest.first_fit()
-    holder = contest.forecast(first)
-    is_narrow = narrow_peaks(
-        data.counts.sum(0), data.exposure.sum(0), first.sigma, data.mode if data.cyclic else "constant"
-    )
+    is_narrow = narrow_peaks(data.counts.sum(0), data.exposure.sum(0), first.sigma, data.padding)
     tops = [int((tick + 0.5) / contest.stride) for tick in suspects]
-    if is_shaped or is_doubtful or not is_narrow[tops].all():
-        challenger = contest.forecast(replace(first, shape=None))
-        if contest.is_better(challenger.total, holder.total):
-            holder = challenger
-    for echo in (top for top in tops if is_narrow[top]):
-        challenger = contest.forecast(replace(first, shape=None, echo=echo))
-        if not len(challenger.times) or np.median(challenger.times) < echo:
-            continue
-        if contest.has_returns(challenger) and contest.beats(challenger, holder):
-            holder = challenger
-        elif holder.rival.echo is None and _warns_of_lobes(contest, holder, challenger):
+
+    holder = contest.forecast(first)
+    if is_doubtful or _is_shaped(capture) or not is_narrow[tops].all():
+        refined = contest.forecast(replace(first, shape=None))
+        holder = refined if contest.is_better(refined.total, holder.total) else holder
+    for top in (top for top in tops if is_narrow[top]):
+        echo = contest.forecast(replace(first, shape=None, echo=top))
+        if not len(echo.times) or np.median(echo.times) < top + BEHIND * first.sigma:
+            continue  # nothing lies before the optics
+        if contest.has_returns(echo) and contest.beats(echo, holder):
+            holder = echo
+        elif holder.rival.echo is None and _warns_of_lobes(contest, holder, echo):
             break
-    if holder.rival is first:
-        return None
+
     if holder.rival.echo is not None:
         warn(
             f"Every pixel has a peak at {contest.depth(holder.rival.echo)}, and the scene lies behind it, so it is "
             "taken for an echo of the optics and left out. If it is a surface, give instrument.background_shape=flat, "
             "or method=soft method.surfaces=2."
         )
-        return contest.verdict(replace(holder.rival, fits_width=fits_width))  # the first width was the echo's
-    return contest.verdict(holder.rival)
+        return contest.verdict(replace(holder.rival, fits_width=fits_width))
+    if holder.rival is first and not _is_shaped(capture):
+        return None
+    if contest.is_better(contest.as_faint_scene(first.sigma), holder.total):
+        return Verdict(_width(capture), None)
+    return None if holder.rival is first else contest.verdict(holder.rival)
 
 
 def _warns_of_lobes(contest: Contest, surface: Forecast, echo: Forecast) -> bool:
@@ -242,6 +265,19 @@ def _warns_of_lobes(contest: Contest, surface: Forecast, echo: Forecast) -> bool
         "taken for a surface. If it is an echo, start instrument.gate behind it."
     )
     return True
+
+
+def _is_clear(nats: Floats, variance: Floats) -> bool:
+    return bool(nats.sum() > CLEAR * math.sqrt(variance.sum()) + 1)
+
+
+def _is_shaped(capture: Capture) -> bool:
+    return isinstance(capture.instrument.background_shape, TimeProfile)
+
+
+def _reach(capture: Capture) -> int:
+    """Ticks from the laser's firing to the gate's end; but a far gate says no more of the pulse than a near one."""
+    return capture.span + min(capture.origin, capture.span)
 
 
 def _width(capture: Capture) -> float:

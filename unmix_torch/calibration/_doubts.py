@@ -12,7 +12,7 @@ from unmix_torch.capture import Capture
 
 REGIONS, PHOTONS, MOST_BINS = 12, 1 << 17, 4096
 SHARED = 0.4  # of a peak's mean height, which all regions but the dimmest fifth must have
-PEAK_SIGMAS, LIGHT_SIGMAS = 8.0, 4.5  # standard errors: of a shared peak in the whole image, and of light behind it
+PEAK_SIGMAS, LIGHT_SIGMAS = 8.0, 4.0  # standard errors: of a shared peak in the whole image, and of light behind it
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,16 @@ def shared_peaks(capture: Capture) -> list[SharedPeak]:
     rate = counts / exposure
     # Beyond the gate there is no light, so that an echo at its very start is a peak too.
     window = round(2 * PEAK_BASE * sigma) + 1 | 1
-    base = grey_opening(rate, (1, window), mode="wrap" if regions.cyclic else "constant")
+    base = grey_opening(rate, (1, window), mode=regions.padding)
     significance = standard_errors(counts, (1 + TOLERANCE) * base * exposure)
     mean_height, least_height = (rate - base)[0], np.quantile((rate - base)[1:], 0.2, axis=0)
     is_top = (mean_height >= np.roll(mean_height, 1)) & (mean_height > np.roll(mean_height, -1))
     tops = np.flatnonzero(is_top & (significance[0] > PEAK_SIGMAS) & (least_height > SHARED * mean_height))
-    last_light = np.flatnonzero((significance > LIGHT_SIGMAS).any(0)).max(initial=0)
+    # An opening lies below the mean of noise, and a median does not.
+    floor = np.maximum(base, np.median(rate, 1, keepdims=True))
+    last_light = np.flatnonzero(
+        (standard_errors(counts, (1 + TOLERANCE) * floor * exposure) > LIGHT_SIGMAS).any(0)
+    ).max(initial=0)
     return [
         SharedPeak((top + 0.5) * stride - 0.5, bool(last_light > top + PEAK_BASE * sigma))
         for top in tops[np.diff(tops, prepend=-np.inf) > PEAK_BASE / 2 * sigma]

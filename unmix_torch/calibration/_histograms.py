@@ -56,6 +56,11 @@ class Histograms:
         """How time continues beyond the ends, as in `scipy.ndimage`."""
         return "wrap" if self.cyclic else "nearest"
 
+    @property
+    def padding(self) -> str:
+        """The same, where there is no light beyond the ends."""
+        return "wrap" if self.cyclic else "constant"
+
     def halves(self) -> tuple["Histograms", "Histograms"]:
         """Each photon goes to either half by a coin's toss, which gives two independent Poisson captures."""
         first, occupied = np.zeros_like(self.counts), self.counts > 0

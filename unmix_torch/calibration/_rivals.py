@@ -16,7 +16,7 @@ from unmix_torch.physics.background import LEAST_BACKGROUND
 
 ROUNDS = 3
 RUNG = 2.5  # the ratio of neighbouring widths that are tried where the pulse is unknown
-MOST_GROWTH = 1.8  # of the width from its rung; a wider window takes in lobes and slopes, and so widens without end
+MOST_GROWTH = 2.2  # of the width from its rung; a wider window takes in lobes and slopes, and so widens without end
 LONGEST_TRAIL = 24  # pulse widths
 DIMMEST = 0.02  # of the mean level of a part of the background
 WEAKEST_ECHO = 0.5  # of its mean level; the optics return light in every pixel, and a fence does not

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import correlate1d
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
+from unmix_torch.calibration._background_shape import windowed
 from unmix_torch.calibration._histograms import Flags, Floats, Histograms, Indices
 
 POOLS = (1, 4, 16, 64, 1 << 62)  # pixels that share a return; at last, all that are left
@@ -22,15 +23,21 @@ DELAYS = np.linspace(-1, 1, 11)  # pulse widths from the fullest window, at whic
 WIDTH_FACTORS = 2.0 ** np.linspace(-1, 1, 7)  # by which one fit may change the width
 NARROWEST = 0.1  # bins
 MOST_FOR_WIDTH = 192  # returns
+BIN_SIGMA = 12**-0.5  # of a time that lies anywhere in its bin
+FLOOR_QUANTILE = 0.15  # of the gate, which is supposed to be free of returns
 PEDESTAL = 0.003  # of a pulse's peak; allowed for all over its core, so that a tail does not drag the fit
 
 
 @dataclass(frozen=True)
 class Scene:
-    """(pixels,) each pixel's `time` in bins and its `signal` photons, 0 where it has no return."""
+    """(pixels,) each pixel's `time` in bins and its `signal` photons, 0 where it has no return.
+
+    A return `is_own` if the pixel's photons showed it without its neighbours'.
+    """
 
     time: Floats
     signal: Floats
+    is_own: Flags
 
 
 @dataclass(frozen=True)
@@ -76,7 +83,7 @@ def detect(data: Histograms, background: Floats, sigma: float, allowed: Flags | 
     ]
     coarse = Histograms(tables[0], tables[2], data.place, data.stride * step, data.cyclic)
     reach = math.ceil(2.5 * sigma / step)
-    kernel = gaussian(np.arange(-reach, reach + 1) * float(step), math.hypot(sigma, 0.3), step)
+    kernel = gaussian(np.arange(-reach, reach + 1) * float(step), math.hypot(sigma, BIN_SIGMA), step)
     kernel *= kernel.sum() / (kernel @ kernel)  # so that a filtered count has the variance of its mean
     windows_in_gate = 1 + data.bins / (WINDOW_OVERLAP * max(sigma, 0.5))
     half = math.ceil((CORE + 1) * sigma / step) + 1
@@ -86,7 +93,7 @@ def detect(data: Histograms, background: Floats, sigma: float, allowed: Flags | 
     for pool in POOLS:
         is_first = np.diff(data.place[left] // pool, prepend=-1) > 0
         sums = tables if pool == 1 else [np.add.reduceat(each[left], np.flatnonzero(is_first)) for each in tables]
-        seen, expected = (correlate1d(each, kernel, mode="wrap" if data.cyclic else "constant") for each in sums[:2])
+        seen, expected = (correlate1d(each, kernel, mode=data.padding) for each in sums[:2])
         llr = poisson_llr(seen, (1 + MODEL_ERROR) * expected) * (1 if allowed is None else allowed[starts])
         height = llr.max(1)
         found = np.flatnonzero(_discoveries(windows_in_gate * np.exp(-height)))
@@ -130,7 +137,26 @@ def fit_scene(found: Detections, sigma: float) -> Scene:
     likelihood, signal = _likelihood(found, slice(None), sigma, delays)
     time = found.middle + np.interp(_summit(likelihood), np.arange(len(delays)), delays)
     signal = signal[np.arange(len(signal)), likelihood.argmax(1)]
-    return Scene(np.append(time, 0)[found.owner], np.append(signal, 0)[found.owner])
+    is_own = np.bincount(found.owner + 1, minlength=len(time) + 1)[1:] == 1
+    return Scene(
+        np.append(time, 0)[found.owner], np.append(signal, 0)[found.owner], np.append(is_own, False)[found.owner]
+    )
+
+
+def expect_faint_scene(data: Histograms, sigma: float) -> Floats:
+    """(pixels, bins) the mean counts under a flat background and returns that are too faint to be found one by one.
+
+    All light above the floor is taken for returns of one strength. Each pixel's time is summed out, with that light's
+    spread over time as its prior. Unlike a background of that shape, this expects a pixel's photons to come together.
+    """
+    rate = windowed(data.counts.sum(0), sigma, data.mode) / windowed(data.exposure.sum(0), sigma, data.mode)
+    floor = max(np.quantile(rate, FLOOR_QUANTILE), rate.mean() / 100, 1e-9)
+    light = (rate - floor).clip(min=floor / 100)
+    reach = math.ceil(CORE * sigma)
+    pulse, mode = gaussian(np.arange(-reach, reach + 1.0), math.hypot(sigma, BIN_SIGMA)), data.padding
+    likelihood = correlate1d(data.counts, np.log1p(light.sum() * pulse / floor), mode=mode)
+    posterior = softmax(likelihood + np.log(light), 1)
+    return data.exposure * (floor + light.sum() * correlate1d(posterior, pulse, mode=mode))
 
 
 def expected_returns(data: Histograms, background: Floats, scene: Scene, sigma: float, trail: float = 0) -> Floats:

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unmix_torch._kernels.threads import map_batches
+from unmix_torch._kernels.histograms import histograms_by_group
 from unmix_torch.calibration.denoising import denoise_counts
 from unmix_torch.calibration.hot_pixels import unvisited
 from unmix_torch.capture import Capture
@@ -21,12 +21,16 @@ from unmix_torch.physics import PhotonModel, TimeProfile
 BINS = 64
 MAX_TILES = 250_000
 COARSE = 4  # tiles along the side of a coarse tile, in which faint surfaces show
-SIGMAS = 3.2
+TILE = 4  # pixels along the side of a tile, unless single ones have `ENOUGH` in each bin
+ENOUGH = 16  # photons, which a tile has at least
+SIGMAS = 3.2  # standard errors by which signal stands out in a cell
 MIN_VARIATION = 0.03  # relative standard deviation over the image, below which one number serves
 MIN_EXPOSURE = 0.1
 DARKEST = 0.02  # of the map's mean; at a background of 0, any stray photon would be certain signal
 MOST_WARM = 0.1  # of the pixels; more are a texture
 FLOOR_MARGIN = 1.5  # up to so many times its lowest level, a background counts as its floor
+LEAST_FLOOR, LEAST_SHAPED = 0.15, 0.7  # for two maps: of the gate that is floor, and of the shape that is not in that
+MOST_OVERSHOOT = 2.0  # an estimate so many times what the emptiest eighth of the gate allows is no background
 WIDEST_RETURN = 40  # pulse widths
 
 
@@ -40,6 +44,7 @@ class Ambient:
         profile: (bins,) such photons in each part of the gate.
         expected: (bins,) what a background that is flat in time would put there.
         ceiling: the most background photons a pixel that the emptiest part of the gate allows.
+        most: the same of the emptiest eighth, with a margin for noise.
     """
 
     counts: NDArray[np.float64]
@@ -47,6 +52,7 @@ class Ambient:
     profile: NDArray[np.float64]
     expected: NDArray[np.float64]
     ceiling: float
+    most: float = math.inf
 
 
 def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) -> Ambient:
@@ -56,47 +62,41 @@ def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) ->
         zone: (bins,) the parts of the gate in which to count; the exposure is then a share of those.
     """
     (height, width), pixels, tally = capture.shape, capture.counts.numel(), capture.tally
-    least = 1 if capture.photons > 16 * pixels * min(BINS, capture.span) else 4
-    side = math.ceil(max(least, math.sqrt(pixels / MAX_TILES), math.sqrt(16 * pixels / max(capture.photons, 1))))
+    least = 1 if capture.photons > ENOUGH * pixels * min(BINS, capture.span) else TILE
+    side = math.ceil(max(least, math.sqrt(pixels / MAX_TILES), math.sqrt(ENOUGH * pixels / max(capture.photons, 1))))
     rows, cols = np.arange(height) // side, np.arange(width) // side
     tile = rows[:, None] * (cols[-1] + 1) + cols
     model, edges = _unit_model(capture), _edges(capture)
     ticks_a_bin, shares = int(edges[1]), model.background.shares(edges[:-1], edges[1:])[-1].double().numpy()
     zone = np.ones(len(shares), dtype=bool) if zone is None else zone
     shares = (shares.clip(min=1e-9) * zone) / shares[zone].sum()
-    live, repeats = capture.live.numpy(), None if tally.repeats is None else tally.repeats.numpy()
+    live, repeats = capture.live.numpy() & ~unvisited(capture), None if tally.repeats is None else tally.repeats.numpy()
 
-    bands = list(tally.bands(side, budget=1 << 17))  # whole tiles, so that no two share a cell
-    cube = np.zeros((rows[-1] + 1, cols[-1] + 1, len(shares)), dtype=np.float32)
-
-    def cells(band: slice, entries: slice) -> tuple[slice, NDArray[np.int64], NDArray | None]:
-        """A band's rows of the cube, its entries' cells within those, and their photons."""
-        cell = ((tile[band] - tile[band.start, 0]) * len(shares)).repeat(tally.lengths[band].numpy().ravel())
-        cell += tally.ticks[entries].numpy() // ticks_a_bin
-        return slice(rows[band.start], rows[band.stop - 1] + 1), cell, None if repeats is None else repeats[entries]
-
-    def count(band: tuple[slice, slice]) -> None:
-        tiles, cell, photons = cells(*band)
-        cube[tiles] = np.bincount(cell, photons, cube[tiles].size).reshape(cube[tiles].shape)
-
-    map_batches(count, bands, capture.device)
-    cube *= zone
+    sizes = (rows[-1] + 1, cols[-1] + 1, len(shares))
+    cells = torch.empty_like(tally.ticks)
+    cube = histograms_by_group(tally, torch.from_numpy(tile), (sizes[0] * sizes[1], sizes[2]), ticks_a_bin, cells=cells)
+    cube = cube.numpy().reshape(sizes) * zone
     ready = (
         None if model.detector is None else model.at_knots(model.readiness, (edges[1:] + edges[:-1] - 1) / 2).numpy()
     )
     expected = shares[None, None] if ready is None else _pool(ready, side) / side**2 * shares
     free, haze = _free_cells(cube, expected.astype(np.float32), zone, capture.pulse.sigma / ticks_a_bin)
 
-    def count_signal(band: tuple[slice, slice]) -> NDArray[np.int64]:
-        tiles, cell, photons = cells(*band)
-        left_out = np.flatnonzero((~free[tiles]).take(cell))
-        before = left_out.searchsorted(tally.lengths[band[0]].numpy().cumsum())
-        before = before if photons is None else np.append(0, photons[left_out].cumsum())[before]
+    def count_signal(rows: slice, entries: slice) -> NDArray[np.int64]:
+        """(rows, W) each pixel's photons in the cells that are left out."""
+        left_out = np.flatnonzero(is_signal.take(cells[entries].numpy()))
+        before = left_out.searchsorted(tally.lengths[rows].numpy().cumsum())
+        before = before if repeats is None else np.append(0, repeats[entries][left_out].cumsum())[before]
         return np.diff(before, prepend=0).reshape(-1, width)
 
-    counts = capture.counts.numpy() - np.concatenate(map_batches(count_signal, bands, capture.device), dtype=np.float64)
+    is_signal = ~free
+    counts = capture.counts.numpy() - np.concatenate(tally.map_bands(count_signal, cost=4), dtype=np.float64)
     per_pixel = expected.mean((0, 1))[zone] * max(int(live.sum()), 1)
-    ceiling = float((cube.sum((0, 1), dtype=np.float64)[zone] / per_pixel).min())
+    pooled = cube.sum((0, 1), dtype=np.float64)[zone]
+    ceiling = float((pooled / per_pixel).min())
+    eighth = np.ones(math.ceil(len(pooled) / 8))
+    seen, unit = (np.convolve(each, eighth, "valid") for each in (pooled, per_pixel))
+    most = float(((np.sqrt(seen + 1) + SIGMAS / 2) ** 2 / unit).min())
 
     steady = (free | haze) * expected.astype(np.float32)
     kept = cube * (steady > 0)
@@ -104,9 +104,8 @@ def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) ->
     exposure = (
         (free @ shares).ravel()[tile] if ready is None else (free.reshape(-1, len(shares))[tile] * ready) @ shares
     )
-    exposure = exposure * ~unvisited(capture)
     profiles = (values.sum((0, 1), dtype=np.float64) for values in (kept, level * steady))
-    return Ambient(counts, exposure * live, next(profiles), next(profiles), ceiling)
+    return Ambient(counts, exposure * live, next(profiles), next(profiles), ceiling, most)
 
 
 def estimate_background(ambient: Ambient, dark_rate: Tensor | None = None) -> float | Tensor:
@@ -119,6 +118,8 @@ def estimate_background(ambient: Ambient, dark_rate: Tensor | None = None) -> fl
     # A saturated detector leaves little exposure, and still enough photons.
     least = MIN_EXPOSURE * (min(float(np.median(exposure)) * 4, 1) if counts.mean() > 10 else 1)
     if exposure.max() <= least:  # the returns fill the gate
+        return ambient.ceiling
+    if counts.sum() > MOST_OVERSHOOT * ambient.most * exposure.sum():  # returns too faint to stand out were counted
         return ambient.ceiling
     dark = np.zeros(()) if dark_rate is None else _dark_counts(counts, exposure, dark_rate.double().numpy())
     counts = counts - dark * exposure
@@ -145,7 +146,7 @@ def estimate_parts(capture: Capture) -> tuple[Tensor, Tensor] | None:
     shares = _unit_model(capture, torch.zeros(capture.shape)).background.shares(edges[:-1], edges[1:])
     floor = (whole / shares[0]).sort().values[len(whole) // 20]
     low = whole < FLOOR_MARGIN * floor * shares[0]
-    if not (shares[0, low].sum() > 0.15 and shares[1, ~low].sum() > 0.7):
+    if not (shares[0, low].sum() > LEAST_FLOOR and shares[1, ~low].sum() > LEAST_SHAPED):
         return None
     zones, dark_rate = (low, ~low), capture.instrument.dark_rate
     photons = [estimate_background(split_off_signal(capture, zone.numpy()), dark_rate) for zone in zones]

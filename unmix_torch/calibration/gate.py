@@ -16,7 +16,7 @@ LONGEST_GAP = 12  # in mean gaps between background photons; a longer one has a 
 LONE_STRAYS = 5  # at each end
 MAX_PAST_PERIOD = 0.02  # share of the photons
 TIGHT_GATE = 30  # pulse widths
-EMPTY_END = 0.25  # of the mean rate; a gate with less at both ends has no floor of background
+EMPTY_END = 0.5  # of the mean rate; a gate with less at both ends has no floor of background
 
 
 def estimate_gate(capture: Capture) -> tuple[float, float]:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from unmix_torch._kernels.bands import map_bands
 from unmix_torch._kernels.photon_store import CPU
-from unmix_torch._kernels.threads import even_slices, map_batches
 from unmix_torch.calibration._histograms import thinned
 from unmix_torch.capture import Capture
 from unmix_torch.physics import TimeProfile
@@ -23,7 +23,7 @@ SHORTEST_RANGE = 8  # ticks
 RANGE_IN_WIDTHS = 14
 GROUPS = 32  # lags that share a photon are not independent, so the error is taken from the scatter of groups
 NARROWEST = 0.05  # ticks
-PAIRS_AT_ONCE = 1 << 16
+PAIR_COST = 16  # array elements that counting one pair holds at once
 SAMPLES = (1 << 18, 1 << 20, 1 << 22, 1 << 24)  # photons, tried in turn
 PAIRS_A_PHOTON = 2
 SECTORS = 64  # of the period
@@ -97,7 +97,7 @@ def _find_bump(capture: Capture, pool: int, photons: int, guess: float) -> Bump:
     width = guess
     if not width:
         scales = max(math.ceil(math.log(span / SHORTEST_RANGE, 5)), 0)
-        width = _choose(map_batches(fit, [span / 5**scale for scale in range(scales + 1)], CPU)).width
+        width = _choose([fit(span / 5**scale) for scale in range(scales + 1)]).width
     for _ in range(2):
         bump = fit(RANGE_IN_WIDTHS * width) if width else Bump()
         if abs(bump.width - width) <= 0.1 * width:
@@ -185,8 +185,7 @@ def _count_lags(
         entries = slice(None), np.flatnonzero(lags == 0)
         return np.add(*(np.bincount(cells[at], None if both is None else both[at], GROUPS * bins) for at in entries))
 
-    most = int(PAIRS_AT_ONCE * min(len(keys) / expected, 1)) + 1
-    histograms = map_batches(count, even_slices(len(leaders), most), CPU)
+    histograms = map_bands(count, len(leaders), cost=PAIR_COST * max(expected / len(keys), 1), device=CPU)
     return np.sum(histograms, 0, dtype=np.float64).reshape(GROUPS, bins)
 
 

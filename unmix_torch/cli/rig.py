@@ -16,7 +16,7 @@ from unmix_torch.physics import Instrument, MeasuredPulse, TimeProfile
 from unmix_torch.report.summaries import describe_capture
 
 FORMAT_VERSION = 1
-KEPT_KEYS = ("bin_width", "period", "detector", "dead_time")  # as typed; the others may change from capture to capture
+KEPT_KEYS = ("bin_width", "period", "detector", "dead_time", "refractive_index")  # as typed; others vary by capture
 HEADER = f"""# A rig's calibration, format version {FORMAT_VERSION}. Keep its files together.
 # Use with: --config-dir THIS_FOLDER --config-name rig
 """
@@ -34,6 +34,10 @@ def calibrate_rig(job: Job) -> dict[str, Any]:
     if isinstance(widths := rig.tick_widths, TimeProfile):
         arrays["tick_widths"] = np.c_[widths.first + widths.stride * np.arange(len(widths.values)), widths.values]
     keys = {key: value for key in KEPT_KEYS if (value := job.settings["instrument"].get(key)) is not None}
+    if rig.has_beam:
+        beam = np.asarray(rig.beam)
+        arrays |= {"beam": beam} if beam.ndim else {}
+        keys |= {} if beam.ndim else {"beam": float(beam)}
     keys |= {key: _beside_config(f"rig.npz:{key}") for key in arrays} | _write_pulse(job, rig)
     with atomic_path(paths["rig.npz"]) as temporary:
         np.savez_compressed(temporary, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)

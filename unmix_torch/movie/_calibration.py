@@ -4,7 +4,6 @@ In their sum, a surface that moves would pass for a wide pulse or for background
 exposure, too. Every other one is upside down, so that their edges meet as neighbours do.
 """
 
-import warnings
 from dataclasses import replace
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from unmix_torch.calibration import calibrate, is_calibrated
 from unmix_torch.capture import Capture
-from unmix_torch.errors import InputError, UnmixWarning, _warning_once, warn
+from unmix_torch.errors import InputError, holding_warnings, warn
 from unmix_torch.io.frames import FrameSource, blank_capture
 from unmix_torch.io.layouts.frame_streams import summed
 from unmix_torch.io.recording import Recording
@@ -64,7 +63,7 @@ def _tiles(mosaic: Tensor, count: int) -> Tensor:
 
 def _calibrated(mosaic: Capture, surfaces: int, bins: int | None) -> Capture:
     """Without background, an estimated gate fits closely round the scene, which may move. So it is opened wide."""
-    with warnings.catch_warnings(action="ignore", category=UnmixWarning), _warning_once(held := dict[str, str]()):
+    with holding_warnings() as held:
         capture = calibrate(mosaic, surfaces=surfaces)
     given, found = mosaic.instrument, capture.instrument
     if given.gate is None and found.gate and capture.background.sum() < FAINT_BACKGROUND * capture.photons:
@@ -72,6 +71,6 @@ def _calibrated(mosaic: Capture, surfaces: int, bins: int | None) -> Capture:
         if found.gate[1] - given.bin_width < stop <= MAX_SPAN * given.bin_width:
             wide = mosaic.with_instrument(gate=(0.0, stop)).changed(estimated=("gate", *mosaic.estimated))
             return calibrate(wide, surfaces=surfaces)
-    for message in held.values():
+    for message in held:
         warn(message)
     return capture
