@@ -41,7 +41,8 @@ MODULES = {
 # Today's module -> its old names -> where each is now. A target that starts with a colon is in the same module.
 NAMES = {
     "calibration.pulse_width": {
-        name: f"_retired.calibration:{name}" for name in ("WIDEST_IN_GATE", "MOST_RESIDUAL_BINS", "MOST_RESIDUALS")
+        name: f"_retired.calibration:{name}"
+        for name in ("WIDEST_IN_GATE", "MOST_RESIDUAL_BINS", "MOST_RESIDUALS", "PAIRS_AT_ONCE")
     },
     "capture": {
         **{name: f"_kernels.ragged:{name}" for name in ("ragged_range", "chunk_budget", "chunks_by_size")},
