@@ -14,7 +14,7 @@ from unmix_torch.cli.job import Job, Metrics
 from unmix_torch.cli.reading import read
 from unmix_torch.errors import InputError
 from unmix_torch.movie import reconstruct_movie
-from unmix_torch.report.folder import remove_result, save_result
+from unmix_torch.report.folder import check_output, remove_result, save_result
 from unmix_torch.report.metrics import score
 from unmix_torch.report.previews import PREVIEW_FILE, Preview
 from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result
@@ -78,6 +78,8 @@ def _read_with_truth(job: Job) -> Capture:
 def run_and_save(job: Job, capture: Capture, method: nn.Module) -> tuple[Result, Metrics]:
     """Reconstruct, score as far as the job allows, say how it went, and write the result."""
     job.say(f"{job.file or job.scenes[0]}: {describe_capture(capture)}")
+    if job.settings["rays"] is not None:  # their shape can be checked only now
+        check_output(job.folder, keep=job.inputs, capture=capture, **job.options_of(check_output))
     with console.progress(job.quiet):
         result = result_of(job, capture, method)
         held_out = {"held_out_score": held_out_score(job, capture, method)} if job.held_out else {}
