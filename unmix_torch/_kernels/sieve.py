@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unmix_torch._kernels.bands import cut_into_bands
 from unmix_torch._kernels.blocks import BLOCK, PhotonBlocks, sort_rows
 from unmix_torch._kernels.ragged import chunk_budget, chunks_by_size, pick, ragged_range, rows_from
 
@@ -102,11 +103,10 @@ class _Sieve:
         """(n, bins) the sums of the (n, candidates) rows `member` of `earlier`, modulo their type's range."""
         peaks = _in_next_bins(earlier, self.steps + 1).amax(1).long()
         earlier = earlier.to(_narrowest(int(pick(peaks, member).sum(1).amax())))
-        first, *others = member.T.contiguous()
-        pooled = earlier.index_select(0, first)
-        scratch = torch.empty_like(pooled)
-        for rows in others:
-            pooled += torch.index_select(earlier, 0, rows, out=scratch)
+        pooled, candidates = earlier.new_empty(len(member), self.bins), member.shape[1]
+        for band in cut_into_bands(len(member), candidates * self.bins * earlier.element_size() / 4, member.device):
+            rows = earlier.index_select(0, member[band].T.flatten()).view(candidates, -1, self.bins)
+            torch.sum(rows, 0, dtype=earlier.dtype, out=pooled[band])
         return pooled
 
     def _runs(self, pooled: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from unmix_torch._kernels.bands import in_bands
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError
 from unmix_torch.optim.edges import relax_at_edges
@@ -88,7 +89,11 @@ def fit_signal_within_edges(
     leave little of a small target in a dark scene. For `pilot_beta`, see `optim.edges.relax_at_edges`.
     """
     with torch.no_grad():
-        weights = (CERTAIN_STEP - _evidence_of_steps(counts, exposure, background)) / (CERTAIN_STEP - DOUBTFUL_STEP)
+        terms, (height, width) = torch.stack([counts, exposure, background]), counts.shape[-2:]
+        evidence = in_bands(
+            lambda rows: _evidence_of_steps(terms[..., rows, :]), height, cost=16 * width, device=terms.device, margin=1
+        )
+        weights = (CERTAIN_STEP - evidence) / (CERTAIN_STEP - DOUBTFUL_STEP)
         # A smooth start is far off at such steps, and the solver moves a pixel by only a few standard errors a round.
         start = _start_of(counts, exposure, background, start)
         is_far_off = signed_poisson_llr(counts, exposure * start + background).abs_() > DOUBTFUL_STEP
@@ -98,11 +103,15 @@ def fit_signal_within_edges(
     return minimise(loss, penalty, beta, start, lower=0)
 
 
-def _evidence_of_steps(counts: Tensor, exposure: Tensor, background: Tensor) -> Tensor:
-    """(H, W) the log-likelihood ratio of two signals against one, for a pixel and the next below or to the right."""
-    terms, evidence = torch.stack([counts, exposure, background]), torch.zeros_like(counts)
+def _evidence_of_steps(terms: Tensor) -> Tensor:
+    """(H, W) the log-likelihood ratio of two signals against one, for a pixel and the next below or to the right.
+
+    Args:
+        terms: (3, H, W) the counts, the exposure and the background.
+    """
+    evidence = torch.zeros_like(terms[0])
     for dim in (-2, -1):
-        steps = counts.shape[dim] - 1
+        steps = terms.shape[dim] - 1
         pair = terms.narrow(dim, 0, steps), terms.narrow(dim, 1, steps)
         photons, exposures, noise = pair[0] + pair[1]
         common = (photons - noise).clamp_(min=0) / (exposures + TINY)

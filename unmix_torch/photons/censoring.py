@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unmix_torch._kernels.bands import in_bands
 from unmix_torch.capture import Capture
 from unmix_torch.photons.clusters import beats_noise
 from unmix_torch.photons.windowing import Clusters, Windower
@@ -93,6 +94,14 @@ def agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: in
     A known pixel stays if at least a quarter of its 5x5 neighbours are known (6, away from the border), and their
     median is within `tolerance` of it. That is so when fewer than half lie beyond either side, which needs no sort.
     """
+
+    def of_rows(rows: slice) -> Tensor:
+        return _agrees_with_median(time[..., rows, :], known[..., rows, :], tolerance, period)
+
+    return in_bands(of_rows, time.shape[-2], cost=8 * time.shape[-1], device=time.device, margin=ROM_RADIUS)
+
+
+def _agrees_with_median(time: Tensor, known: Tensor, tolerance: float, period: int | None) -> Tensor:
     height, width = time.shape[-2:]
     margins = (ROM_RADIUS,) * 4
     times = pad(time, margins)
