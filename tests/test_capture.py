@@ -141,3 +141,21 @@ def test_the_dense_histogram_counts_each_photon_in_its_bin():
     assert torch.equal(capture.histogram(4), torch.stack([part.sum(0) for part in expected.split(4)]))
     with pytest.raises(InputError, match="ticks_per_bin"):
         capture.with_instrument(gate=(1e-9, 5e-2)).histogram()
+
+
+def test_a_capture_is_not_turned_into_floats():
+    with pytest.raises(InputError, match="takes a device"):
+        Capture.from_pixels(np.array([0]), np.array([3]), (1, 1), Instrument(1.0)).to(torch.float64)
+
+
+def test_a_map_from_the_host_follows_the_capture(device):
+    capture = Capture.from_pixels(np.array([0, 1]), np.array([3, 4]), (1, 2), Instrument(1e-9)).to(device)
+    offset = torch.tensor([[0.0, 1e-9]], dtype=torch.float64)
+    capture = capture.with_instrument(time_offset=offset, mask=torch.tensor([[False, True]]))
+    assert capture.counts.tolist() == [[1, 0]]
+    assert capture.depth_at(capture.counts * 0.0).tolist()[0] == pytest.approx([3.5e-9 * c / 2, 2.5e-9 * c / 2])
+
+
+def test_a_bin_that_overflows_is_refused():
+    with pytest.raises(InputError, match="One bin"):
+        Capture.from_pixels(np.zeros(2, int), np.zeros(2, int), (1, 1), Instrument(1.0), repeats=np.full(2, 2**30))

@@ -3,9 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import binary_dilation
+from scipy.special import ndtr
 
 import unmix_torch as ut
+from unmix_torch._capture_batch import CaptureBatch
+from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.photons.superpixels import Square
+from unmix_torch.physics import TimeProfile
+
+TICK = 50e-12
 
 
 def steps(size=48, near=3.0, far=4.0):
@@ -153,3 +160,109 @@ def test_a_bright_capture_keeps_its_texture():
     capture = ut.simulate(ut.Scene(torch.full((24, 24), 3.0), intensity), signal=2000)
     error = ut.reconstruct(capture).signal - capture.truth.signal
     assert error.square().mean().sqrt() < 1.15 * 2000**0.5  # the shot noise of one pixel
+
+
+def drawn(delay, signal, background, ticks=256, sigma=2.0, seed=0, **fields):
+    """Poisson histograms of Gaussian returns at (H, W) `delay` ticks, as a calibrated capture."""
+    shares = np.diff(ndtr((np.arange(ticks + 1) - delay[..., None]) / sigma))
+    counts = np.random.default_rng(seed).poisson(signal[..., None] * shares + background / ticks).reshape(-1, ticks)
+    lidar = ut.Instrument(TICK, None, (0, ticks * TICK), ut.GaussianPulse(sigma * TICK), float(background), **fields)
+    pixel, tick = counts.nonzero()
+    return ut.Capture.from_pixels(pixel, tick, delay.shape, lidar, repeats=counts[pixel, tick])
+
+
+def in_ticks(result, capture):
+    return result.depth.numpy() / capture.metres_per_tick
+
+
+def patch_of(photons, rest=0.0, side=3):
+    signal = np.full((24, 24), rest)
+    signal[10 : 10 + side, 8 : 8 + side] = photons
+    return signal
+
+
+class WrappedVariation(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.variation = TotalVariation()
+
+    def forward(self, image):
+        return self.variation(image)
+
+
+@pytest.mark.parametrize(("background", "penalty"), [(0, "tv"), (10, "tv"), (200, "tv"), (10, WrappedVariation())])
+def test_a_small_target_keeps_its_signal(device, background, penalty):
+    signal = patch_of(50)
+    capture = drawn(np.full(signal.shape, 100.3), signal, background)
+    result = ut.reconstruct(capture, ut.Unmixing(reflectivity_penalty=penalty), device=device)
+    assert result.signal[signal > 0].mean() == pytest.approx(50, rel=0.25)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize(("photons", "background"), [(1, 1), (3, 30), (20, 0)])
+def test_a_retroreflector_leaves_the_solver_settled(photons, background):
+    signal = patch_of(1000 * photons, photons)
+    result = ut.reconstruct(drawn(np.where(signal > photons, 50.0, 180.0), signal, background))
+    assert not result.warnings
+    assert result.signal[signal > photons].mean() == pytest.approx(1000 * photons, rel=0.1)
+
+
+def test_borrowing_leaves_no_valid_fringe_in_the_sky():
+    signal = patch_of(3, side=6)
+    valid = ut.Unmixing()(drawn(np.full(signal.shape, 100.3), signal, 0.0)).valid.numpy()
+    assert valid[signal > 0].mean() > 0.9
+    assert not (valid & ~binary_dilation(signal > 0, np.ones((3, 3)))).any()
+
+
+def test_in_foliage_no_pixel_is_valid_at_a_neighbours_depth():
+    delay = np.random.default_rng(1).uniform(30, 220, (24, 24))
+    capture = drawn(delay, np.full(delay.shape, 7.0), 25)
+    with pytest.warns(ut.UnmixWarning, match="adjacent pixels"):
+        result = ut.Unmixing()(capture)
+    assert result.valid.float().mean() > 0.3
+    assert (np.abs(in_ticks(result, capture) - delay)[result.valid] > 6).mean() < 0.1
+
+
+@pytest.mark.parametrize("method", [ut.Unmixing(), ut.Pixelwise(), ut.Shin()], ids=lambda method: type(method).__name__)
+def test_billions_of_photons_are_never_listed_one_by_one(device, method):
+    delay = np.tile(np.linspace(10, 11, 12), (6, 1))
+    capture = drawn(delay, np.full(delay.shape, 1e8), 1e6, ticks=24, sigma=0.9, pulses=10**11)
+    result = ut.reconstruct(capture, method, device=device)
+    assert capture.photons > 2**32
+    assert np.abs(in_ticks(result, capture) - delay).max() < (0.25 if isinstance(method, ut.Shin) else 0.01)
+    assert (result.signal / 1e8 - 1).abs().max() < 0.05
+    with pytest.raises(ut.InputError, match="one by one"):
+        _ = capture.ticks
+
+
+@pytest.mark.filterwarnings("ignore::unmix_torch.UnmixWarning")
+@pytest.mark.parametrize("instrument", ["plain", "cyclic", "skewed", "foggy"])
+def test_a_batch_gives_each_frame_what_it_gets_alone(device, instrument):
+    """The frames are dim, bright enough to need no borrowing, and empty of signal."""
+    ramp = torch.linspace(0, 1, 120).view(10, 12)
+    fields = {
+        "cyclic": {"period": 256 * TICK},
+        "skewed": {"time_offset": ramp * 9 * TICK},
+        "foggy": {"background_shape": TimeProfile(torch.linspace(3, 1, 256))},
+    }.get(instrument, {})
+    delay = 240 + 12 * ramp.numpy()
+    frames = [drawn(delay, np.full((10, 12), photons), 8, seed=photons) for photons in (2, 30, 0)]
+    frames = [frame.changed(tally=frame.tally.one_by_one()).with_instrument(**fields).to(device) for frame in frames]
+    method = ut.Unmixing().to(device)
+    together = method.estimate(CaptureBatch.of(frames))
+    for index, alone in enumerate(map(method.estimate, frames)):
+        assert torch.equal(together.valid[index], alone.valid)
+        torch.testing.assert_close(together.signal[index], alone.signal, atol=1e-3, rtol=1e-3)
+        torch.testing.assert_close(together.depth[index], alone.depth, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [ut.Soft, ut.Unmixing])
+def test_total_variation_in_a_users_module_is_relaxed_at_edges_too(kind):
+    blocks = (
+        torch.rand(8, 8, generator=torch.Generator().manual_seed(0)).repeat_interleave(4, 0).repeat_interleave(4, 1)
+    )
+    capture = ut.simulate(
+        ut.Scene(2 + blocks + torch.linspace(0, 0.2, 32), torch.ones(32, 32)), signal=20, background=10
+    )
+    ours, wrapped = (depth_error(kind(depth_penalty=each)(capture), capture) for each in ("tv", WrappedVariation()))
+    assert wrapped.mean() < 1.04 * ours.mean()

@@ -4,8 +4,9 @@ import torch
 from scipy import optimize
 from torch import nn
 
-from unmix_torch.errors import UnmixWarning
+from unmix_torch.errors import InputError, UnmixWarning
 from unmix_torch.methods.pml import fit_signal
+from unmix_torch.optim.edges import integrate, relax_at_edges
 from unmix_torch.optim.filters import fill_from_nearest
 from unmix_torch.optim.losses import BinomialLoss, PoissonLoss, QuadraticLoss
 from unmix_torch.optim.penalties import JointVariation, PlugAndPlay, TotalVariation, differences
@@ -180,3 +181,66 @@ def test_the_solver_says_when_it_stops_short_and_offers_its_history():
 
 def test_the_weights_of_total_variation_move_with_it():
     assert TotalVariation(weights=torch.ones(3, 3)).to(torch.float64).weights.dtype == torch.float64
+
+
+@pytest.mark.parametrize("kind", ["tv", "module", "prox"])
+def test_inference_mode_changes_nothing(device, kind):
+    def solve():
+        counts, scale = poisson(step_image(2.0, 9)).to(device), torch.ones(SHAPE, device=device)
+        penalty = {"tv": TotalVariation(), "module": Weighted(scale), "prox": Ridge()}[kind]
+        return minimise(BinomialLoss(counts, 40, 1.5), penalty, 0.5, counts + 1, lower=0)
+
+    with torch.inference_mode():
+        inferred = solve()
+    torch.testing.assert_close(inferred, solve())
+
+
+class Weighted(Membrane):
+    def forward(self, image):
+        return (self.scale * differences(image).square()).sum()
+
+
+class NeedsNoiseLevel(nn.Module):
+    def forward(self, image, sigma):
+        return image
+
+
+@pytest.mark.parametrize("denoiser", [NeedsNoiseLevel(), nn.AvgPool2d(3, 1, 1), nn.Sigmoid()], ids=str)
+def test_a_bare_denoiser_is_refused(denoiser):
+    with pytest.raises(InputError, match="PlugAndPlay"):
+        minimise(QuadraticLoss(noise(), 1.0), denoiser, 1.0, noise())
+
+
+def test_a_cost_for_each_pixel_is_a_penalty():
+    class Squares(nn.Module):
+        def forward(self, image):
+            return image.square() / 2
+
+    torch.testing.assert_close(
+        minimise(QuadraticLoss(noise(), 1.0), Squares(), 1.0, noise()), noise() / 2, atol=0.01, rtol=0
+    )
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (5, 1), (7, 10)])
+def test_integrating_the_steps_gives_the_image_back(device, shape):
+    image = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(device)
+    torch.testing.assert_close(integrate(differences(image)), image - image.mean())
+
+
+@pytest.mark.parametrize("penalty", [TotalVariation(), Membrane(), Ridge()], ids=str)
+def test_any_penalty_spares_the_steps_that_it_is_told_to(device, penalty):
+    image = (step_image(0, 30) - step_image(0, 30).mean()).to(device)
+    loss, weights = QuadraticLoss(image, 1.0), (differences(image) == 0).float()
+    relaxed = relax_at_edges(penalty, weights, loss, image, pilot_beta=1.0)
+    assert (minimise(loss, penalty, 3.0, image) - image).abs().max() > 0.5
+    torch.testing.assert_close(minimise(loss, relaxed, 3.0, image), image, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["PnP", "RED"])
+def test_deepinvs_priors_of_a_linear_denoiser_give_their_closed_forms(name):
+    """The denoiser D returns the image's mean. Under PnP that is the answer; RED adds the gradient x - D(x)."""
+    prior = getattr(pytest.importorskip("deepinv").optim, name)(lambda image, sigma: image.mean().expand_as(image))
+    centre = step_image() + noise()
+    image = minimise(QuadraticLoss(centre, 1.0), prior, 2.0, centre)
+    expected = centre.mean() + (centre - centre.mean()) * {"PnP": 0, "RED": 1 / 3}[name]
+    torch.testing.assert_close(image, expected, atol=0.03, rtol=0)

@@ -26,7 +26,7 @@ from unmix_torch.methods.pml import (
 from unmix_torch.methods.scheduling import Scheduling
 from unmix_torch.optim.filters import image_mean
 from unmix_torch.photons.censoring import censor, is_too_rough_to_borrow
-from unmix_torch.photons.returns import Returns, map_image_returns
+from unmix_torch.photons.returns import Returns, map_returns
 from unmix_torch.photons.skew import without_skew
 from unmix_torch.photons.superpixels import BORROWINGS, BorrowingRound, Square, choose_borrowing
 from unmix_torch.photons.windowing import Clusters, Windower
@@ -41,6 +41,7 @@ REFERENCE_SIGNAL, DIMMEST_SIGNAL = (
     0.5,
 )  # photons a pixel: at which beta_alpha holds, and below which it stops rising
 RECENTRING_STEPS = 3
+WINDOW_BIAS = 0.1  # ticks: about what a window's mean is off, as its edges lie up to half a tick from the best place
 NOTABLE_SHARE = 0.1  # of the pixels
 TOO_ROUGH = (
     "Most adjacent pixels see different depths, so those with too few photons of their own cannot borrow any, and the "
@@ -135,7 +136,7 @@ class Unmixing(Method):
     def gather(self, capture: Capture) -> Evidence:
         """Window, borrow and censor a calibrated capture: the costly half, and the loop of Section IV-C."""
         stages.begin("windowing", 0.02)
-        capture, shift = without_skew(capture)
+        as_recorded, (capture, shift) = capture, without_skew(capture)
         beta = self.beta_alpha.to(capture.device) if self.beta_guide is None else self.beta_guide
         windower = Windower(capture, self._width(capture), self.seed)
         clusters = windower.alone()  # Section IV-A
@@ -165,14 +166,13 @@ class Unmixing(Method):
             stages.begin("censoring", 0.8)
             accepted = stands_alone.where(is_rough, censor(windower, clusters, accepted))
         clusters = clusters._replace(start=clusters.start + shift, centre=clusters.centre + shift)
+        _recentre(as_recorded, clusters, windower.width)
         return Evidence(clusters, windower.width, accepted, signal)
 
     def fit(self, capture: Capture, evidence: Evidence) -> Result:
         """Solve for reflectivity (Section IV-B) and depth (IV-D), differentiably in the weights and the penalties."""
         clusters, model = evidence.clusters, capture.model
         stages.begin("reflectivity", 0.83)
-        if not model.has_uniform_background_rate:
-            clusters = _recentred(capture, clusters, evidence.width)
         counts = _window_counts(capture, clusters, evidence.width)
         factor = counts.weight_factor
         beta, penalty = self.beta_alpha.to(factor) * factor, self.reflectivity_penalty
@@ -224,17 +224,23 @@ def _each_frame(image: Tensor, reduce: Callable[..., Tensor]) -> Tensor:
     return reduce(image, (-2, -1), keepdim=image.ndim > 2)
 
 
-@torch.no_grad()
-def _recentred(capture: Capture, clusters: Clusters, width: int) -> Clusters:
-    """Move the clusters of single pixels to their likeliest time. Fog and pile-up draw a window's mean away."""
+def _recentre(capture: Capture, clusters: Clusters, width: int) -> None:
+    """Move the clusters of single pixels to the maximum of their whole likelihood, where a window's mean is biased.
+
+    Fog and pile-up draw it away. So does a window of few ticks, which cuts the pulse unevenly; that shows only where
+    the photons are so many that their mean has a smaller error still.
+    """
+    model, sigma = capture.model, capture.pulse.sigma
+    is_biased = clusters.members == 1
+    if model.has_uniform_background_rate:
+        is_biased &= clusters.size > (sigma / WINDOW_BIAS) ** 2
+    if not len(pixel := is_biased.flatten().nonzero()[:, 0]):
+        return
     counts = _window_counts(capture, clusters, width)
-    excess = (counts.photons - counts.background).clamp(min=1)
-    signal = excess * capture.model.response / counts.exposure.clamp(min=1e-3)
+    signal = (counts.photons - counts.background).clamp(min=1) * model.response / counts.exposure.clamp(min=1e-3)
 
     def fisher_scoring(returns: Returns, time: Tensor, signal: Tensor) -> Tensor:
-        return returns.fisher_scoring(
-            time, signal, RECENTRING_STEPS, time_variance=capture.pulse.sigma**2, signal_spread=1
-        )[0]
+        return returns.fisher_scoring(time, signal, RECENTRING_STEPS, time_variance=sigma**2, signal_spread=1)[0]
 
-    centre = map_image_returns(fisher_scoring, capture, clusters.centre, signal, slack=1)
-    return clusters._replace(centre=centre.where(clusters.members == 1, clusters.centre))
+    centre = clusters.centre.view(-1)
+    centre[pixel] = map_returns(fisher_scoring, capture, pixel, centre[pixel], signal.flatten()[pixel], slack=1)

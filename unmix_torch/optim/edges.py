@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from unmix_torch.optim.filters import box_sum
-from unmix_torch.optim.losses import Loss
+from unmix_torch.optim.losses import Loss, derivatives_of
 from unmix_torch.optim.penalties import (
     TotalVariation,
     as_penalty,
@@ -47,6 +47,11 @@ def relax_at_edges(
         return penalty
     pilot_penalty = TotalVariation().relaxed(0.0 if smoothing is None else smoothing, weights)
     steps = differences(minimise(loss, pilot_penalty, pilot_beta, start, lower=lower))
+    # An edge that is spared along only a part of its length is no image's gradient, and would tilt the offset around
+    # its ends. So the offset takes every step of the pilot that exceeds a pixel's standard error, too.
+    with torch.no_grad():
+        standard_error = derivatives_of(loss, start)[1].sqrt().mean().reciprocal()
+    weights = weights / (1 + (steps / standard_error).square().square())
     spared = (1 - weights) * steps
     if smoothing is not None:
         total, weight = (box_sum(box_sum(each, SLOPE_RADIUS), SLOPE_RADIUS) for each in (weights * steps, weights))

@@ -1,9 +1,11 @@
 """Small filters on (H, W) images."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
@@ -22,8 +24,15 @@ def box_sum(image: Tensor, radius: int) -> Tensor:
 
 def box_mean(image: Tensor, radius: int) -> Tensor:
     """The mean over the same squares, of an (..., H, W) image."""
-    rows, cols = (box_sum(image.new_ones(1, size), radius) for size in image.shape[-2:])
-    return box_sum(image, radius) / (rows.T * cols)
+    rows, cols = (torch.from_numpy(_lengths_inside(size, radius)).to(image) for size in image.shape[-2:])
+    return box_sum(image, radius) / torch.outer(rows, cols)
+
+
+@lru_cache(maxsize=64)
+def _lengths_inside(size: int, radius: int) -> NDArray[np.float32]:
+    """(size,) how much of the interval of `radius` around each index lies within `range(size)`."""
+    before = np.minimum(np.arange(size), radius)
+    return (before + 1 + before[::-1]).astype(np.float32)
 
 
 def image_sum(image: Tensor) -> Tensor:

@@ -186,6 +186,7 @@ class NesterovPGD(Scheme):
     probe_amplitude = 0.03  # standard errors; a finite probe also sees kinks, where a second derivative shows nothing
     power_iterations = 8
     safety = 1.2  # a factor on L, which a power iteration underestimates
+    least_progress = 2  # steps; a round that moves the image less is only swinging, about a kink of the penalty
     longest_step = 10  # in Newton's steps, for a penalty that hardly bends
 
     def __init__(self, penalty: nn.Module, beta: Tensor) -> None:
@@ -197,10 +198,23 @@ class NesterovPGD(Scheme):
         flat = model.anchor.mean().expand_as(model.anchor)
         steepest = torch.maximum(self._lipschitz(flat, amplitude), self._lipschitz(model.anchor, amplitude))
         self.inverse_step = self.safety * self.beta.detach() * steepest + model.precision / self.longest_step
+        self.damping = 1.0
         return model.anchor, model.anchor
 
     def stepper(self, model: QuadraticModel, round_: int) -> Step:
-        minimiser = model.proximal_map(self.inverse_step)
+        return self._step_with(model, self.inverse_step)
+
+    def advance(self, model: QuadraticModel, round_: int, state: State) -> State:
+        """A round, after which the steps are halved if they only swing."""
+        step, before = self._step_with(model, self.inverse_step * self.damping), state[0]
+        for _ in range(self.steps_a_round):
+            state = step(state)
+        if (state[0] - before).norm() < self.least_progress * (state[0] - state[1]).norm():
+            self.damping *= 2
+        return state
+
+    def _step_with(self, model: QuadraticModel, inverse_step: Tensor) -> Step:
+        minimiser = model.proximal_map(inverse_step)
 
         def step(state: State) -> State:
             image, previous = state

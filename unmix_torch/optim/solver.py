@@ -16,6 +16,7 @@ from unmix_torch.optim.schemes import QuadraticModel, State, Step, scheme_for
 
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
 UNSETTLED = 4  # tolerances; a smaller last move changes no image visibly
+ROUNDING = 16  # units in the last place, by which a round may move a pixel that has settled
 ADJOINT_ROUND = 3  # whose step sizes the backward pass takes: later ones are too short to start afresh with
 LEAST_ADJOINT_ROUNDS = 15  # the adjoint starts from 0, so it needs more rounds than an image that started well
 LEAST_MOVE = 0.01  # standard errors; the secant of a shorter move is mostly rounding error
@@ -78,6 +79,8 @@ def minimise(
 
 def _warn_if_unsettled(step_squared: Tensor, model: QuadraticModel, tolerance: float, rounds: int) -> None:
     """A pixel that is less certain than most, such as a very bright or an inpainted one, is judged by its own error."""
+    rounding = ROUNDING * torch.finfo(model.anchor.dtype).eps * model.anchor
+    step_squared = (step_squared - rounding.square()).clamp(min=0)
     moved = float(image_mean(step_squared * model.curvature.minimum(model.precision)).amax().sqrt())
     if moved > UNSETTLED * tolerance:
         warn(
