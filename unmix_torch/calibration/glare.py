@@ -1,7 +1,5 @@
 """Notices the halo that the optics spread round a very bright return, such as a retroreflector's."""
 
-from itertools import pairwise
-
 import torch
 
 from unmix_torch.capture import Capture
@@ -10,8 +8,9 @@ from unmix_torch.result import Result
 
 GLARING = 15.0  # times the median signal, from which a return may glare
 CORE = 0.2  # of the brightest pixel's photons; pixels with more are the reflector itself
-RINGS = (1.5, 3.5, 6.5, 10.5)  # pixels from the reflector; the first leaves out those that it partly covers
-FADING = 1.15  # the least factor from one ring to the next. A board that holds the reflector is even, and then ends.
+HALO = (1.5, 12.0)  # pixels from the reflector; the first leaves out those that it partly covers
+FADING = 1.4  # the least factor from the halo's inner third to its outer one. A board that holds a reflector is even.
+SIGMAS = 3  # standard errors of that difference
 PULSE_WIDTHS = 2.5  # to each side of the reflector's time
 LEAST_PHANTOMS = 12  # pixels
 SAMPLE = 4096  # pixels whose median is taken
@@ -38,11 +37,13 @@ def check_glare(capture: Capture, result: Result) -> None:
     seen = capture.tally.photons_before_tick(model.pixels, edges).diff(dim=0)[0].float()
     excess = seen - model.background_before(edges).diff(dim=0)[0]
     distance = torch.from_numpy(distance_transform_edt((excess < CORE * excess[row, column]).numpy()))
-    rings = [(distance > inner) & (distance <= outer) & capture.live for inner, outer in pairwise(RINGS)]
-    near, middle, far = (excess[ring].median() for ring in rings)
-    is_fading = near > FADING * middle and middle > FADING * far and middle > 1
-    phantoms = result.valid & ((result.depth - depth).abs() < reach * capture.metres_per_tick)
-    if is_fading and (count := int(sum(phantoms[ring].sum() for ring in rings))) >= LEAST_PHANTOMS:
+    at_its_depth = result.valid & ((result.depth - depth).abs() < reach * capture.metres_per_tick)
+    around = at_its_depth & (distance > HALO[0]) & (distance <= HALO[1])
+    if (count := int(around.sum())) < LEAST_PHANTOMS:
+        return
+    inner, _, outer = excess[around][distance[around].argsort()].chunk(3)
+    standard_error = (inner.var() / len(inner) + outer.var() / len(outer)).sqrt()
+    if inner.median() > FADING * outer.median() and inner.mean() - outer.mean() > SIGMAS * standard_error:
         warn(
             f"The very bright return at row {row}, column {column} ({float(depth):.3g} m) seems to glare: {count} "
             "pixels around it show its depth, with a signal that fades with distance, and may be a phantom surface. "

@@ -231,7 +231,7 @@ class PhotonModel:
         def before(pixel: Tensor, time: Tensor, *edges: Tensor) -> Tensor:
             tick, _, seen = self._over_pulse(pixel, time)
             start = (self.axis.fold(tick) - (stride - 1) / 2).clamp(0, self.axis.span - stride)
-            return torch.stack([(((each - start) / stride).clamp_(0, 1) * seen).sum(0) for each in edges])
+            return (((torch.stack(edges)[:, None] - start) / stride).clamp_(0, 1) * seen).sum(1)
 
         return signal * self._for_each(before, pixel, time, *edge)
 
@@ -331,5 +331,5 @@ class PhotonModel:
         def work(part: slice) -> Tensor:
             return function(*(argument[part] for argument in flat))
 
-        sums = in_bands(work, len(flat[0]), cost=4 * len(self._nodes[0]), device=self.device, dim=1)
+        sums = in_bands(work, len(flat[0]), cost=max(len(flat), 4) * len(self._nodes[0]), device=self.device, dim=1)
         return sums.view(len(sums), *arguments[0].shape)

@@ -139,9 +139,12 @@ class MeasuredPulse:
     @cached_property
     def sigma(self) -> float:
         """Its `half_width_68`; or, where that spans several lobes, about the width of the highest."""
-        first, last = (round(index) for index in self._core)
-        between = self.samples[max(first, 0) : last + 1]
-        has_gap = len(between) > 20 and np.mean(between < between.mean() / 10) > 0.2
+        from scipy.ndimage import gaussian_filter1d
+
+        # Between two lobes, the pulse falls to under half of the lower one.
+        smooth = gaussian_filter1d(self.samples, self.half_width_68 / self.spacing / 8, mode="constant")
+        rim = np.minimum(np.maximum.accumulate(smooth), np.maximum.accumulate(smooth[::-1])[::-1])
+        has_gap = ((smooth < rim / 2) & (rim > smooth.max() / 5)).any()
         return min(1.5 * lobe_width(self.samples) * self.spacing, self.half_width_68) if has_gap else self.half_width_68
 
     @property

@@ -207,12 +207,12 @@ def _instrument_fields(
     if pulse is not None and not (given["pulse_sigma"] is None and given["pulse_shape"] is None):
         raise InputError("pulse, pulse_sigma and pulse_shape all describe the pulse. Give one.")
     # A tensor stays itself, so that gradients reach it through the capture's model.
-    kept = {key: value for key, value in given.items() if isinstance(value, Tensor) and key not in (*CURVES, "mask")}
-    kept.pop("pulse_sigma", None)
-    typed = {key: value for key, value in given.items() if key not in kept}
-    fields = instrument_fields(
-        **typed | {"bin_width": usual.bin_width if given["bin_width"] is None else given["bin_width"]}
-    )
+    kept: dict[str, Any] = {key: value for key, value in given.items() if isinstance(value, Tensor)}
+    kept = {key: value for key, value in kept.items() if key not in (*CURVES, "mask", "pulse_sigma")}
+    typed: dict[str, Any] = {key: value for key, value in given.items() if key not in kept}
+    if typed.get("bin_width") is None:
+        typed["bin_width"] = usual.bin_width
+    fields = instrument_fields(**typed)
     fields |= {key: None for key in ("period", "pulses") if key in given and given[key] is None}
     kept |= {key: value for key, value in {"pulse": pulse, "flat_share": flat_share}.items() if value is not None}
     return fields | {key: value.cpu() if isinstance(value, Tensor) else value for key, value in kept.items()}

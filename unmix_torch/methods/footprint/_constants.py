@@ -30,7 +30,7 @@ POINTS_A_PIXEL = 4  # up to this factor, neighbours are adjacent points
 PLAIN_SPREAD = 0.7  # without a guide
 GUIDED_RADIUS, GUIDED_SPREAD = 3, 2.3
 NEIGHBOURS = 12  # that a point keeps, with a guide
-OWN_WEIGHT = 0.1  # of a point, against 1 for all its neighbours
+OWN_WEIGHT = 0.15  # of a point, against 1 for all its neighbours
 GUIDE_FLOOR = 0.02  # added before the root, which would magnify the noise of black
 CONTRAST = 0.014  # the difference of the colours' roots from which a link weakens
 
@@ -49,8 +49,7 @@ START_STEPS = 2  # over the graph, by which the first result is spread
 START_FLOOR = 1e-4  # the first probability of every other candidate
 ROUNDS = 12
 SHARPNESS = (0.8, 3.0)  # in the first round, and in the last
-EVIDENCE_WEIGHT = 2.0  # the prior is sharpened, so the evidence must be too
-FPOW = 1.5
+EVIDENCE_WEIGHT = 2.5  # the prior is sharpened, so the evidence must be too
 EVIDENCE_STEP = 7.0  # the most by which a round moves the log-evidence
 POOLING = 0.65  # the share of a point's evidence that it takes from its neighbours
 ABSENT = 0.002  # the probability below which a surface's brightness is unknown
@@ -71,6 +70,7 @@ TEXTURE_RIDGE = 0.01
 
 # Inpainting along the guide.
 FAINT, UNSURE = 0.5, 2.0  # of the median signal, and pulse widths of error: such a pixel beside a hole belongs to it
+SHADOW = 1e9  # of the median signal
 RIM = 3  # points around a hole
 STEP_LENGTH = 0.002  # of a path, in changes of the colours' roots
 

@@ -41,7 +41,7 @@ def choose_surfaces(histograms: Histograms, graph: Graph, time: Tensor, signal: 
     brightness = _brightness(flux, start, like_surface)
 
     seen = histograms.seen
-    photons_at_unit_brightness = seen * (c.EVIDENCE_WEIGHT / histograms.footprint.upsample**c.FPOW)
+    photons_at_unit_brightness = seen * (c.EVIDENCE_WEIGHT / histograms.footprint.upsample**2)
     evidence = torch.zeros_like(probability)
     for sharpness in torch.linspace(*c.SHARPNESS, c.ROUNDS).tolist():
         flux = brightness * probability

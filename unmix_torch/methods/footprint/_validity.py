@@ -41,6 +41,7 @@ def inpainted(points: Points, known: Tensor, guide: Tensor, pulse_width: float) 
     is_at_rim = box_sum((~known).float(), c.RIM) > 0
     known = known & ~(is_at_rim & (points.variance > (c.UNSURE * pulse_width) ** 2))
     move = points.time.flatten()[_nearest_along_guide(guide, known)] - points.time
+    move = move * (points.signal < c.SHADOW * points.signal[known].median())
     move = move * (move.abs() > c.SAME_SURFACE * pulse_width)  # on one surface, the method's inpainting follows slopes
     return points._replace(time=points.time + move, variance=points.variance + (move / 2).square())
 
