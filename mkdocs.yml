@@ -41,27 +41,34 @@ plugins:
 not_in_nav: /gallery/
 nav:
   - Start: index.md
-  - Gallery: gallery.md
-  - Use it:
-      - Commands and keys: commands.md
+  - Tutorials:
+      - From a file to a point cloud: tutorial.md
+      - Train your own prior: priors.md
+      - Gallery: gallery.md
+  - How to:
       - Read your file: formats.md
+      - Read a stream of time tags: streams.md
+      - Describe your instrument: instruments.md
+      - Use a camera or a beam: footprint.md
       - Look at a result: viewer.md
-      - Movies: movies.md
-      - Your instrument: instruments.md
-      - Calibration: calibration.md
-      - Sweeps: sweeps.md
-      - Tuning: tuning.md
-  - Methods:
+      - Make a movie: movies.md
+      - Run a sweep: sweeps.md
+      - Tune the regularisation: tuning.md
+      - Train a method: training.md
+      - Compare methods: benchmark.md
+      - Use a GPU, a Mac or Windows: devices.md
+  - Explanation:
       - Concepts: concepts.md
-      - Learned: learned.md
-      - Soft: soft.md
+      - Calibration: calibration.md
       - Unmixing: unmixing.md
-      - Your own prior: priors.md
-  - Measurements:
+      - Soft: soft.md
+      - Learned: learned.md
+      - Architecture: architecture.md
+  - Reference:
+      - Commands and keys: commands.md
+      - Outputs: outputs.md
+      - API: api.md
       - Accuracy: accuracy.md
       - Speed: speed.md
-      - The paper: paper.md
-  - Develop:
-      - API reference: api.md
-      - Architecture: architecture.md
+      - The paper's figures: paper.md
       - Contributing: contributing.md

@@ -1,7 +1,9 @@
-"""Renew the pictures of the README and of the gallery. It needs the extra `test`, and Chromium on PATH."""
+"""Renew the pictures of the README, the tutorial and the gallery. It needs the extra `test`, and Chromium on PATH."""
 
 import contextlib
+import re
 import runpy
+import shlex
 import shutil
 import tempfile
 from pathlib import Path
@@ -23,7 +25,7 @@ def keep(picture: Path, name: str) -> None:
     target = ROOT / "docs" / name
     target.parent.mkdir(exist_ok=True)
     palette = image.quantize(method=Image.Quantize.FASTOCTREE)  # the default spends its colours on the greys
-    (palette if name.startswith("gallery/") else image).save(target, optimize=True)
+    (palette if "/" in name else image).save(target, optimize=True)
 
 
 def photograph(viewer: Path, picture: Path) -> None:
@@ -40,11 +42,21 @@ def photograph(viewer: Path, picture: Path) -> None:
         page.screenshot(path=picture, clip={"x": 0, "y": 0, "width": 1280, "height": area["y"] + area["height"] + 10})
 
 
+def draw_tutorial() -> None:
+    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    exec(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[0], {})
+    for command in re.findall(r"^unmix (.*)$", page, re.MULTILINE):
+        main(shlex.split(command))
+    keep(Path("outputs/inspect/inspection.png"), "tutorial/inspection.png")
+    keep(Path("scan/overview.png"), "tutorial/overview.png")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for script in sorted((ROOT / "gallery").glob("*.py")):
             runpy.run_path(str(script))
             keep(next(Path("outputs/gallery", script.stem).glob("*.png")), f"gallery/{script.stem}.png")
+        draw_tutorial()
         main(["demo"])
         keep(Path("outputs/demo/demo.png"), "demo.png")
         photograph(Path("outputs/demo/viewer.html"), Path("viewer.png"))

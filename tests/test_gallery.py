@@ -15,6 +15,10 @@ CLAIMS = {
     "sweep": lambda best, **_: float(best["method.beta_alpha"]) == 1,
     "tune_without_truth": lambda errors, **_: errors["tuned"] < errors["start"] - 3,
     "own_prior": lambda errors, **_: errors["curvature"] < errors["tv"] - 3,
+    "own_network": lambda errors, **_: errors["own"] < 0.9 * errors["soft"],
+    "adapt_to_a_capture": lambda errors, **_: errors["adapted"] < errors["soft"] - 3,
+    "design_an_instrument": lambda errors, **_: errors["designed"] < min(errors["short"], errors["long"]) / 2,
+    "histogram_network": lambda errors, **_: errors["network"] < errors["pixelwise"] / 3,
     "own_detector": lambda errors, **_: abs(errors["rearmed"]) < 0.1 and errors["linear"] < -0.3,
 }
 

@@ -24,8 +24,8 @@ from unmix_torch.io.saved_results import MovieRecord
 from unmix_torch.report._histograms import Bins, Histograms
 from unmix_torch.report._packing import Packed, pack, pack_counts, pack_curves, pack_rounded
 from unmix_torch.report._thinning import Thinned
+from unmix_torch.report._view_options import ViewOptions, upsampling
 from unmix_torch.report._viewer_cloud import ViewerCloud
-from unmix_torch.report.folder import OutputFolder, upsampling
 from unmix_torch.report.plots import brightness_of, colour_limits
 from unmix_torch.report.summaries import describe_capture, describe_instrument, describe_result, duration
 from unmix_torch.result import Result
@@ -42,7 +42,7 @@ SAMPLE_RUNS, SAMPLE_RUN = 16, 256  # runs of pixels whose size stands for that o
 
 
 @torch.no_grad()
-def write_viewer(result: Result, capture: Capture | None, output: OutputFolder, path: Path) -> None:
+def write_viewer(result: Result, capture: Capture | None, output: ViewOptions, path: Path) -> None:
     """Write the page of a result on the CPU. Without its `capture`, the page has no histograms."""
     upsample = 1 if capture is None else upsampling(result, capture)
     cloud = ViewerCloud(result, output, output.rays_of(result, capture))
@@ -70,7 +70,7 @@ def write_movie_viewer(
     movie: MovieRecord,
     sample: Result,
     notes: Sequence[str],
-    output: OutputFolder,
+    output: ViewOptions,
     path: Path,
 ) -> None:
     """Write the page of a movie: as many images as fit, evenly spaced, and the photons of as many of those as fit.
@@ -149,7 +149,7 @@ class _Page(NamedTuple):
     notes: Sequence[str]
 
 
-def _write(page: _Page, result: Result, output: OutputFolder, path: Path) -> None:
+def _write(page: _Page, result: Result, output: ViewOptions, path: Path) -> None:
     """`result` gives the colour limits, and what is said of the run."""
     from plotly.offline import get_plotlyjs
 

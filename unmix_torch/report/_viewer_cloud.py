@@ -8,7 +8,7 @@ import numpy as np
 from unmix_torch.io.rays import DEFAULT_FIELD_OF_VIEW, Rays, focal_length
 from unmix_torch.io.writers.cloud import flying_limit, point_cloud
 from unmix_torch.report._packing import pack
-from unmix_torch.report.folder import OutputFolder
+from unmix_torch.report._view_options import ViewOptions
 from unmix_torch.result import Result
 
 MOST_POINTS = 100_000  # in a cloud that turns smoothly
@@ -18,7 +18,7 @@ RAY_CHARACTERS = 16  # three float32 in base 64
 class ViewerCloud:
     """`result` sets the limit on `depth_std`. Without (H, W, 3) `rays`, they are those of a pinhole."""
 
-    def __init__(self, result: Result, output: OutputFolder, rays: Rays | None) -> None:
+    def __init__(self, result: Result, output: ViewOptions, rays: Rays | None) -> None:
         self.field_of_view, self.rays = output.field_of_view, rays
         self.limit = flying_limit(result) if output.max_depth_std is None else output.max_depth_std
         self.surfaces = len(result.surfaces()[0])

@@ -1,7 +1,6 @@
 """A result as a folder of files. An image and a movie are checked and written by the one `OutputFolder`."""
 
 import json
-import math
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from unmix_torch.capture import Capture, Truth
-from unmix_torch.errors import InputError, check_number
+from unmix_torch.errors import InputError
 from unmix_torch.io.atomic import (
     PathName,
     Writer,
@@ -22,13 +21,14 @@ from unmix_torch.io.atomic import (
     write_together,
 )
 from unmix_torch.io.files import split_variable
-from unmix_torch.io.rays import Rays, rays_of_result, read_rays
+from unmix_torch.io.rays import rays_of_result
 from unmix_torch.io.recording import Array
 from unmix_torch.io.saved_results import IMAGES, MovieRecord, write_run
 from unmix_torch.io.writers.appending import NpyAppender
 from unmix_torch.io.writers.images import write_mat, write_npz, write_tiff
 from unmix_torch.io.writers.las import write_las
 from unmix_torch.io.writers.ply import write_ply
+from unmix_torch.report._view_options import ViewOptions
 from unmix_torch.result import Result, check_one_image
 
 ALWAYS = ("result.npz", "overview.png", "run.json")
@@ -152,7 +152,7 @@ class Contents:
     movie: MovieRecord | None = None
 
 
-class OutputFolder:
+class OutputFolder(ViewOptions):
     """Where and how to write a result. The arguments are those of `save_result`, and are checked at once."""
 
     def __init__(
@@ -168,30 +168,14 @@ class OutputFolder:
         command: str | None = None,
         is_movie: bool = False,
     ) -> None:
+        super().__init__(field_of_view, rays, max_depth_std, crop, command)
         self.path, self.formats, self.is_movie = Path(folder).expanduser(), _checked(formats, is_movie), is_movie
-        self.field_of_view, self.max_depth_std, self.crop, self.command = field_of_view, max_depth_std, crop, command
         self.keep = [*keep, split_variable(rays)[0]] if isinstance(rays, str | PathLike) else list(keep)
-        if field_of_view is not None:
-            check_number("field_of_view (degrees)", field_of_view, 0, 180, exclusive=True)
-            if rays is not None:
-                raise InputError("Give rays or field_of_view, not both: each says where the pixels look.")
-        if max_depth_std not in (None, math.inf):
-            check_number("max_depth_std (metres)", max_depth_std, exclusive=True)
-        if crop is not None:
-            _check_crop(crop)
-        self.rays = None if rays is None else read_rays(rays)
         self._check_files()
 
     @property
     def has_result(self) -> bool:
         return (self.path / "run.json").exists()
-
-    def rays_of(self, result: Result, capture: Capture | None) -> Rays | None:
-        """(H, W, 3) unit vectors for the pixels of `result`; None for a pinhole."""
-        if self.rays is None:
-            return None
-        upsample = 1 if capture is None else upsampling(result, capture)
-        return rays_of_result(self.rays, result.depth.shape, upsample, self.crop)
 
     def write(self, contents: Contents, subfolder: Path | None = None) -> None:
         """Put `contents` in place of the folder's result; or, with a `subfolder`, beside it."""
@@ -227,15 +211,6 @@ class OutputFolder:
                 )
 
 
-def upsampling(result: Result, capture: Capture) -> int:
-    """How many times as high and as wide as its capture a result is."""
-    if isinstance(capture, Capture):
-        factor = result.depth.shape[-1] // capture.shape[1]
-        if result.depth.shape == tuple(factor * size for size in capture.shape):
-            return factor
-    raise InputError(f"capture must be the Capture that gave this {result!r}, not {capture!r}.")
-
-
 def _contents_of_image(result: Result, output: OutputFolder, truth: Truth | None, capture: Capture | None) -> Contents:
     check_one_image(result)
     result = result.cpu()
@@ -268,13 +243,6 @@ def _checked(formats: Iterable[str], is_movie: bool) -> list[str]:
                 "or leave frames_per_image out, and make one image with frames=[start,stop]."
             )
     return names
-
-
-def _check_crop(crop: Any) -> None:
-    if not hasattr(crop, "__len__") or len(crop) != 4:
-        raise InputError(f"crop must be [top,bottom,left,right], not {crop!r}.")
-    for edge in crop:
-        check_number("Each edge of crop", edge, whole=True)
 
 
 def _earlier_files(folder: Path) -> set[str]:
