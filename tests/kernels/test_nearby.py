@@ -34,7 +34,7 @@ def test_the_photons_of_an_interval_are_those_of_a_loop(device, seed, level, cyc
     stop = start + rng.integers(SPAN, size=9)
 
     def count_and_sum(run, near):
-        terms = torch.stack([near.count, near.count * near.tick])
+        terms = torch.stack([near.photons, near.photons * near.tick])
         return terms.new_zeros(2, run.stop - run.start).index_add_(1, near.owner, terms)
 
     intervals = (torch.from_numpy(each).to(device) for each in (pixel, start.astype("int32"), stop.astype("int32")))
@@ -68,6 +68,6 @@ def test_the_best_window_is_that_of_a_loop(device, seed, level, width):
 def test_selected_entries_keep_each_pixels_count_and_mean(seed, level, merge):
     counts, photons = draw(seed, level)
     counts[:, ::3] = 0
-    pixel, tick, count = nearby.selected_entries(photons, lambda run: photons.ticks[run] % 3 > 0, merge)
+    pixel, tick, count = nearby.selected_entries(photons, lambda ticks, rows: ticks % 3 > 0, merge)
     assert np.bincount(pixel, count, len(counts)).tolist() == counts.sum(1).tolist()
     assert np.bincount(pixel, count * tick, len(counts)) == pytest.approx(counts @ np.arange(SPAN), rel=1e-5)

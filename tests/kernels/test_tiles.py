@@ -63,6 +63,13 @@ def test_pooling_equals_torchs(rows, columns, size, stride):
     torch.testing.assert_close(tiles.pool(grid, torch.maximum, size, stride, 1), maxima.movedim(0, -1))
 
 
+@given(height=SIZES, width=SIZES, radius=st.integers(0, 2))
+def test_the_neighbours_are_those_of_unfold(height, width, radius):
+    frames = torch.rand(2, height, width)
+    expected = functional.unfold(frames[:, None], 2 * radius + 1, padding=radius).transpose(0, 1)
+    assert torch.equal(tiles.neighbours(frames, radius).flatten(-2), expected)
+
+
 @given(keys=st.lists(st.integers(0, 5), max_size=20))
 def test_distinct_keys_beyond_32_bits_stay_apart(device, keys):
     keys = torch.tensor(keys, dtype=torch.int64) << 33

@@ -35,7 +35,8 @@ class ColumnChains:
         if crossing is None:
             return self._sweep(likelihood)
         # The arguments may be transposed views. This is the one pass that puts them in the order of the sweep.
-        return self._sweep(torch.sqrt(crossing, out=large_empty(likelihood.shape, likelihood)).mul_(likelihood))
+        inverse_root = torch.rsqrt(crossing, out=large_empty(likelihood.shape, likelihood))  # faster than the root
+        return self._sweep(torch.div(likelihood, inverse_root, out=inverse_root))
 
     def plain_messages(self, likelihood: Tensor, crossing: Tensor | None = None) -> Tensor:
         """The plain twin of `messages`, which also passes gradients."""
@@ -64,12 +65,13 @@ class ColumnChains:
         evidences, products = _folded_rows(evidence), _folded_rows(product)
         weights, leaks = self._links
         belief, message = (evidence.new_empty(evidences[0].shape) for _ in range(2))
+        total = evidence.new_empty((*belief.shape[:-1], 1))
         beliefs, messages = (each.view(-1, *each.shape[-2:]) for each in (belief, message))  # with one batch axis
 
         def send(received: Tensor, evidence: Tensor, weight: Tensor, leak: Tensor, out: Tensor) -> None:
             torch.mul(received, evidence, out=belief)
             torch.bmm(beliefs, weight, out=messages)
-            torch.add(message.div_(belief.sum(-1, keepdim=True)), leak, out=out)
+            torch.add(message.div_(torch.sum(belief, -1, keepdim=True, out=total)), leak, out=out)
 
         products[0].fill_(1)
         for pair, target in enumerate([*products[1:], message]):
@@ -107,10 +109,11 @@ def _folded_rows(tiles: Tensor) -> list[Tensor]:
     """Views (2, ..., tile columns, side, labels) of the first row and the last, the second and the last but one, ..."""
     first_row = tiles.select(-5, 0).select(-3, 0)
     shape, strides = (2, *first_row.shape), first_row.stride()
-    starts = [
-        tiles.storage_offset() + strip * tiles.stride(-5) + row * tiles.stride(-3)
-        for strip in range(tiles.shape[-5])
-        for row in range(tiles.shape[-3])
-    ]
+    first, (strip_stride, _, row_stride), (strips, _, rows) = (
+        tiles.storage_offset(),
+        tiles.stride()[-5:-2],
+        tiles.shape[-5:-2],
+    )
+    starts = [first + strip * strip_stride + row * row_stride for strip in range(strips) for row in range(rows)]
     pairs = zip(starts[: len(starts) // 2], reversed(starts), strict=False)
     return [tiles.as_strided(shape, (lower - upper, *strides), upper) for upper, lower in pairs]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ class NearbyPhotons(NamedTuple):
 
     owner: Tensor
     tick: Tensor
-    count: Tensor
+    photons: Tensor
 
 
 def map_photons_between(
@@ -97,7 +98,7 @@ def best_windows(
     def search(rows: slice, entries: slice) -> None:
         ticks = photons.ticks[entries]
         extent = ticks[fewest - 1 :] - ticks[: max(len(ticks) - fewest + 1, 0)]
-        entry = ((extent >= 0) & (extent < width)).nonzero()[:, 0]
+        entry = _true_indices(extent.clamp(0, width - 1) == extent)
         opens_pixel = torch.zeros(len(ticks) + 1, dtype=torch.bool, device=ticks.device)
         opens_pixel[photons.starts[rows.start * columns : rows.stop * columns] - entries.start] = True
         run, nothing = pick(ticks, entry) // stride, entry.new_full((1,), -2)
@@ -108,7 +109,7 @@ def best_windows(
         count = (photons.photons_before_entry(stop) - photons.photons_before_entry(entry)).float()
         merits = merit(pixel, start, count)
         best.scatter_reduce_(0, pixel, merits, "amax")
-        winner = (merits == pick(best, pixel)).nonzero()[:, 0]
+        winner = _true_indices(merits == pick(best, pixel))
         centre = (pick(start, winner) + pick(photons.ticks, pick(stop, winner) - 1)) / 2
         pixel = pick(pixel, winner)
         middle.scatter_reduce_(0, pixel, centre, "amin", include_self=False)
@@ -120,16 +121,17 @@ def best_windows(
 
 
 def selected_entries(
-    photons: SparseHistograms, keep: Callable[[slice], Tensor], merge: int | None = None
+    photons: SparseHistograms, keep: Callable[[Tensor, slice], Tensor], merge: int | None = None
 ) -> NearbyPhotons:
-    """The entries for which `keep(run of entries)` is true, with their flat pixel as owner and float ticks.
+    """The entries for which `keep(ticks, rows)` is true, with their flat pixel as owner and float ticks.
 
     Args:
+        keep: is given the ticks of some rows, and the slice of those rows.
         merge: if given, a pixel's photons in each run of so many ticks become one entry, at their mean tick.
     """
 
     def select(rows: slice, entries: slice) -> NearbyPhotons:
-        kept = keep(entries).nonzero()[:, 0]
+        kept = _true_indices(keep(photons.ticks[entries], rows))
         lengths = photons.lengths_of(kept, rows, entries)
         pixel = torch.repeat_interleave(lengths.int(), output_size=len(kept)) + rows.start * photons.lengths.shape[1]
         tick, count = pick(photons.ticks[entries], kept), photons.weights(kept + entries.start)
@@ -138,3 +140,8 @@ def selected_entries(
         return NearbyPhotons(pixel, tick.float(), count)
 
     return NearbyPhotons(*(torch.cat(column) for column in zip(*photons.map_bands(select), strict=True)))
+
+
+def _true_indices(flags: Tensor) -> Tensor:
+    """`flags.nonzero()[:, 0]`. On a CPU, NumPy's is four times as fast."""
+    return torch.from_numpy(np.flatnonzero(flags.numpy())) if flags.device.type == "cpu" else flags.nonzero()[:, 0]

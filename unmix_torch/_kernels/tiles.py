@@ -108,13 +108,14 @@ def sum_over_events(
         place, value: (events,) the row-major index of each one's pixel in that layout, and its value.
         lattice: as in `labels_below`.
     """
-    count, tile_pixels = labels.shape[-1], initial.shape[-2] ** 2
+    count, tile_bits = labels.shape[-1], 2 * (initial.shape[-2].bit_length() - 1)
+    assert 1 << tile_bits == initial.shape[-2] ** 2, "the side of a tile must be a power of two"
     taps, total, below = min(taps, count), initial.contiguous(), labels_below(labels.flatten(0, -2), lattice)
-    windows, tap = labels.flatten().unfold(0, taps, 1), torch.arange(taps, device=labels.device)[:, None]
+    windows, tap = labels.flatten().unfold(0, taps, 1).T.contiguous(), torch.arange(taps, device=labels.device)[:, None]
     for run in cut_into_bands(len(place), 4 * taps, place.device):  # in turn, as two runs may share a pixel
-        tile = place[run] // tile_pixels
+        tile = place[run] >> tile_bits
         first = below(tile, value[run] - latest).clamp_(max=count - taps)
-        offset = value[run] - windows.index_select(0, first.add(tile, alpha=count)).T.contiguous()
+        offset = value[run] - windows.index_select(1, first.add(tile, alpha=count))
         cells = first.add_(place[run], alpha=count) + tap
         total.view(-1).scatter_add_(0, cells.flatten(), term(run, offset).flatten())
     return total

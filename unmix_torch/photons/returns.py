@@ -115,7 +115,7 @@ class Returns:
         for _ in range(steps):
             seen = self.statistics(time, signal)
             step = (seen.score - (time - first_time) / time_variance) / (seen.information + 1 / time_variance)
-            time = time + step.clamp(-longest, longest)
+            time = time + (step / longest).clamp(-1, 1) * longest
             own = signal + (seen.photons - signal * seen.detectable) / seen.kept
             certainty = signal_spread**2 * first_signal * seen.kept
             proposed = torch.lerp(first_signal, own, certainty / (1 + certainty))
@@ -160,7 +160,7 @@ def map_returns(
 
     def work_on(run: slice, nearby: NearbyPhotons) -> Images:
         rate = model.background.rate(pick(pixel[run], nearby.owner), nearby.tick)
-        returns = Returns(model, pixel[run], nearby.owner, nearby.tick.float(), nearby.count, rate)
+        returns = Returns(model, pixel[run], nearby.owner, nearby.tick.float(), nearby.photons, rate)
         return work(returns, *(values[..., run] for values in (time, *more)))
 
     return map_photons_between(

@@ -5,6 +5,7 @@ Everything after this step costs the same at any depth range. In a batch, all sh
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from unmix_torch._capture_batch import common_value
 from unmix_torch._kernels.bands import in_bands
 from unmix_torch._kernels.histograms import histograms_by_group
 from unmix_torch._kernels.nearby import selected_entries
-from unmix_torch._kernels.ragged import large_empty, pick
+from unmix_torch._kernels.ragged import pick
 from unmix_torch._kernels.tiles import distinct, for_each_pixel, numbered, to_tiles, top_of_each_group
 from unmix_torch.capture import Capture
 from unmix_torch.methods.soft import _constants as c
@@ -69,8 +70,7 @@ def select_candidates(capture: Capture, count: int | None, cut: int = 0) -> Cand
         cut: the tick at which cyclic time is cut open.
     """
     grid, pixels = TimeGrid.of(capture, cut), math.prod(capture.shape)
-    histograms, cells = _patch_histograms(capture, grid)
-    expected = _expected_background(capture, grid)
+    histograms, expected = _patch_histograms(capture, grid), _expected_background(capture, grid)
 
     # A depth that shows anywhere in the image is a little likelier in every tile.
     image_counts, image_expected = window_sums(histograms.sum((-3, -2)), grid.window), expected.sum((-3, -2))
@@ -81,11 +81,9 @@ def select_candidates(capture: Capture, count: int | None, cut: int = 0) -> Cand
 
     near = _within_reach(capture, grid, chosen)
     near_peak = _within_reach(capture, grid, chosen, among=priority > c.SIGNAL_PRIORITY)
-    at_candidates = image_sum(histograms.gather(-1, _for_each_patch(chosen)).sum(-1))
-    merge = merge_width(capture) if common_value(at_candidates >= c.MERGE_FROM * pixels) else None
-    is_wanted = _for_each_patch(near)
-    selected = selected_entries(capture.tally, lambda entries: pick(is_wanted, cells[entries]), merge)
-    photons = PhotonGroups(*selected, shape=capture.counts.shape)
+    for_each_patch = chosen.repeat_interleave(2, -3).repeat_interleave(2, -2)
+    at_candidates = image_sum(histograms.gather(-1, for_each_patch).sum(-1))
+    photons = _photons_in(capture, grid, near, merge=bool(common_value(at_candidates >= c.MERGE_FROM * pixels)))
 
     times = chosen * grid.bin_width + (grid.bin_width - 1) / 2
     if grid.bin_width > grid.step:
@@ -104,25 +102,31 @@ def tile_of_pixels(capture: Capture) -> Tensor:
     return for_each_pixel(numbered(_tile_shape(capture), capture.device), c.TILE, capture.shape).contiguous()
 
 
-def _for_each_patch(tiles: Tensor) -> Tensor:
-    """(patch rows, patch columns, k) from (tile rows, tile columns, k)."""
-    return tiles.repeat_interleave(2, -3).repeat_interleave(2, -2)
+def _bins_of_photons(capture: Capture, grid: TimeGrid, ticks: Tensor, rows: slice) -> Tensor:
+    """The bins of the `ticks` of some of the image's `rows`."""
+    skew = capture.model.skew
+    skews = capture.tally.per_photon(skew.flatten(0, -2)[rows], rows) if isinstance(skew, Tensor) else None
+    return grid.bin_of(grid.time_of(capture, ticks.float(), skews))
 
 
-def _patch_histograms(capture: Capture, grid: TimeGrid) -> tuple[Tensor, Tensor]:
-    """(patch rows, patch columns, bins) counts, and the flat index in those of each entry of the capture's photons."""
-    tally, skew = capture.tally, capture.model.skew
+def _patch_histograms(capture: Capture, grid: TimeGrid) -> Tensor:
+    """(patch rows, patch columns, bins) photons."""
     *frames, rows, columns = _tile_shape(capture)
-    patches = numbered((*frames, 2 * rows, 2 * columns), capture.device)
+    shape, bins_of = (*frames, 2 * rows, 2 * columns), partial(_bins_of_photons, capture, grid)
+    patch = for_each_pixel(numbered(shape, capture.device), c.PATCH, capture.shape)
+    return histograms_by_group(capture.tally, patch, (math.prod(shape), grid.bins), bins_of).view(*shape, grid.bins)
 
-    def bin_of(ticks: Tensor, rows: slice) -> Tensor:
-        skews = tally.per_photon(skew.flatten(0, -2)[rows], rows) if isinstance(skew, Tensor) else None
-        return grid.bin_of(grid.time_of(capture, ticks.float(), skews))
 
-    cells = large_empty(tally.ticks.shape, tally.ticks)
-    patch_of_pixels = for_each_pixel(patches, c.PATCH, capture.shape)
-    histograms = histograms_by_group(tally, patch_of_pixels, (patches.numel(), grid.bins), bin_of, cells=cells)
-    return histograms.view(*patches.shape, grid.bins), cells
+def _photons_in(capture: Capture, grid: TimeGrid, wanted: Tensor, merge: bool) -> PhotonGroups:
+    """The photons in the `wanted` (tile rows, tile columns, bins). With `merge`, those close in time form groups."""
+    first_bins = tile_of_pixels(capture).flatten(0, -2) * grid.bins
+
+    def is_wanted(ticks: Tensor, rows: slice) -> Tensor:
+        bins = _bins_of_photons(capture, grid, ticks, rows)
+        return pick(wanted, bins.add_(capture.tally.per_photon(first_bins[rows], rows)))
+
+    selected = selected_entries(capture.tally, is_wanted, merge_width(capture) if merge else None)
+    return PhotonGroups(*selected, shape=capture.counts.shape)
 
 
 def _expected_background(capture: Capture, grid: TimeGrid) -> Tensor:
