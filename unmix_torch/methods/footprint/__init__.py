@@ -51,7 +51,10 @@ def invert_footprint(capture: Capture, first: Result) -> Result:
     time_std = torch.zeros_like(time) if first.depth_std is None else first.depth_std / capture.metres_per_tick
     signal = first.signal.nan_to_num().clamp(min=0) / model.response
     known = rests_on_photons(first.valid, signal, time_std / capture.pulse.sigma)
-    texture = None if guide is None else predicted_texture(footprint, guide, signal, first.valid)
+    texture = None
+    if guide is not None:
+        texture, lacking = predicted_texture(capture, guide, first)
+        signal = signal * lacking
     points = invert_in_tiles(capture, Start(time, signal, time_std.square(), known), guide, texture, cut)
     if guide is not None:
         points = inpainted(points, footprint.repeat(known), guide, capture.pulse.sigma)

@@ -1,4 +1,4 @@
-"""Every constant of the footprint's inversion. They were chosen on captures simulated from six training scenes.
+"""Every constant of the footprint's inversion. They were chosen on captures simulated from nine training scenes.
 
 A `step` is the time between two candidates: about the pulse's sigma. A `point` is an element of the fine grid.
 """
@@ -64,13 +64,17 @@ ANCHOR = 0.3  # photons' worth of trust in the chosen time, which holds points t
 STIFFNESS = 40.0  # the cost of a squared bend, in photons' worth
 CREASE = 0.4  # steps; a sharper bend is let go
 SIGNAL_PHOTONS = 100.0  # at which a point's own signal weighs as much as its neighbours'
-FIRST_SIGNAL_PHOTONS = 15.0  # at which the refined signal weighs as much as the first result's
 TEXTURE_FLOOR = 0.05  # of the brightest colour, and of the mean signal; darker detail hardly counts
 TEXTURE_RIDGE = 0.01
 
+# The average with the first result.
+BRIGHT = 15.0  # signal photons, at which half of a measured bias is believed
+FIRST_ERROR = 0.25  # times the first result's variance; a method widens that to cover its outliers
+TIME_BIAS, SIGNAL_BIAS = 30.0, 10.0  # times the squared bias of the points, which are smoother than the scene
+
 # Inpainting along the guide.
 FAINT, UNSURE = 0.5, 2.0  # of the median signal, and pulse widths of error: such a pixel beside a hole belongs to it
-SHADOW = 1e9  # of the median signal
+SHADOW = 0.2  # of the median signal; a brighter point's own photons say more than the guide
 RIM = 3  # points around a hole
 STEP_LENGTH = 0.002  # of a path, in changes of the colours' roots
 
@@ -81,4 +85,4 @@ OWN_EVIDENCE = 1.5  # log-odds of a point, on average over 3 x 3
 # The variance of the time.
 POOLED_NOISE = 0.9  # over the information in 3 x 3 points
 BEND_NOISE = 10.0  # times the squared bend, on average over 3 x 3
-FIRST_NOISE = 0.5  # times the first result's variance, as far as that result is kept
+FIRST_NOISE = 0.5  # times the first result's variance, where the signal is dim

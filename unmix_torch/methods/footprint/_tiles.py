@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from unmix_torch._kernels.bands import in_bands
 from unmix_torch.capture import Capture
@@ -14,6 +15,8 @@ from unmix_torch.methods.footprint._graph import Graph, similarity_graph, spacin
 from unmix_torch.methods.footprint._histograms import Histograms, tile_histograms
 from unmix_torch.methods.footprint._refinement import Points, refine
 from unmix_torch.methods.footprint._surfaces import choose_surfaces
+from unmix_torch.optim.filters import box_mean
+from unmix_torch.physics import Footprint
 
 
 class Start(NamedTuple):
@@ -50,25 +53,47 @@ def invert_in_tiles(capture: Capture, start: Start, guide: Tensor | None, textur
 
 def _invert(histograms: Histograms, graph: Graph, first: Start, texture: Tensor | None) -> Points:
     footprint, reach = histograms.footprint, c.SAME_SURFACE * histograms.step
-    has_detail = texture is not None or footprint.upsample > 1
     texture = torch.ones_like(first.time) if texture is None else texture
-
     # Beside a very bright return, a method that knows of no beam may find too little signal.
     light = torch.maximum(first.signal, footprint.received(first.signal))
     signal = light + c.DIMMEST * light.median() + c.LEAST_SIGNAL
     chosen = choose_surfaces(histograms, graph, first.time, signal, first.known + c.UNTRUSTED)
     graph = graph.within(chosen.time, reach)
-    points = refine(histograms, graph, chosen, texture)
+    return _with_first(refine(histograms, graph, chosen, texture), first, footprint, texture, reach)
 
-    # With few photons, the method's own signal is the better estimate. It gains the guide's detail, and loses the
-    # light that the beam brought from elsewhere.
-    share, kept = c.FIRST_SIGNAL_PHOTONS / (c.FIRST_SIGNAL_PHOTONS + light), first.signal
-    variance = points.variance + c.FIRST_NOISE * share * first.variance
-    if has_detail:
-        kept = texture * graph.smooth(kept / footprint.received(texture))
-    if footprint.reach:
-        kept = kept * (graph.smooth(points.signal) / graph.smooth(footprint.received(points.signal) + 1e-6)).clamp(
-            max=1
-        )
-        share = share / (1 + ((points.time - first.time) / reach) ** 4)
-    return points._replace(signal=torch.lerp(points.signal, kept, share), variance=variance)
+
+def _with_first(points: Points, first: Start, footprint: Footprint, texture: Tensor, reach: float) -> Points:
+    """Keep the first result where the footprint does it no harm: there, the method's prior is the better one.
+
+    Its error is its own, plus the bias that the footprint causes: how much the points change when they are blurred.
+    The two estimates are averaged with weights that are inverse to their squared errors.
+    """
+    factor = footprint.upsample
+
+    def interpolated(repeated: Tensor) -> Tensor:
+        pixels = repeated[None, None, ::factor, ::factor]
+        return repeated if factor == 1 else interpolate(pixels, scale_factor=factor, mode="bilinear")[0, 0]
+
+    # With few photons, what looks like bias is mostly noise.
+    brightness = first.signal / (first.signal + c.BRIGHT)
+
+    def squared_bias(image: Tensor) -> Tensor:
+        return brightness * box_mean((interpolated(footprint.received(image)) - image).square(), 1)
+
+    time = interpolated(first.time)
+    on_one_surface = 1 / (1 + ((points.time - time) / reach) ** 4)
+    first_error = c.FIRST_ERROR * first.variance + c.TIME_BIAS * squared_bias(points.time)
+    time_share = on_one_surface * points.variance / (points.variance + first_error)
+    variance = points.variance + c.FIRST_NOISE * (1 - brightness) * first.variance
+
+    signal = texture * interpolated(first.signal / footprint.received(texture))
+    noise = points.signal * factor**2 + c.LEAST_SIGNAL
+    signal_share = noise / (noise + c.SIGNAL_BIAS * texture.square() * squared_bias(points.signal / texture))
+    if footprint.reach:  # the first signal may be that of a neighbour's surface
+        signal_share = signal_share * on_one_surface
+    return Points(
+        time=torch.lerp(points.time, time, time_share),
+        signal=torch.lerp(points.signal, signal, signal_share),
+        variance=torch.lerp(variance, first.variance, time_share / 2),
+        log_odds=points.log_odds,
+    )
