@@ -29,6 +29,7 @@ SKEW = (
 
 SATURATED_SCATTER = np.array([0.05, 0.2, 0.5])  # of Poisson's variance; the alternatives that are tried
 EVEN_BLOCKS = 0.8  # the share of the blocks of four pixels that are supposed to lie on one even surface
+LEAST_LATE = 0.01  # of the photons, in the last quarter of the gate
 FEWEST_IN_BLOCK = 24  # photons, from which their scatter is about chi-square
 
 ROUGH = 2.0  # pulse widths, by which a second difference of the delays is rough
@@ -94,6 +95,9 @@ def check_scatter(capture: Capture) -> bool:
     if np.log(1 - EVEN_BLOCKS + EVEN_BLOCKS * bayes_factor).sum(1).max() < math.log(ODDS * len(ratio)):
         return False
     scatter = np.median(chi_square) / 2.366  # the median of chi-square with three degrees of freedom
+    # A scan may wait for so many photons in each pixel. Had they used up every pulse, hardly any would come late.
+    if not scatter and (capture.tally.sample(MOST_TRIPLES)[1] > 0.75 * capture.span).float().mean() > LEAST_LATE:
+        return False
     warn(
         f"The pixels' counts scatter only {scatter:.0%} as much as independent photons do, so the detector is "
         f"saturated (pile-up or dead time): depths come out too near, and the signal too low. {DETECTOR_CURE}"
