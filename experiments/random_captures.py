@@ -232,6 +232,8 @@ def main(options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = make_parser(__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(1000, 1300), help="the first, and the one after the last")
+    parser.add_argument(
+        "--seeds", nargs=2, type=int, default=(1000, 1300), help="the first, and the one after the last"
+    )
     parser.add_argument("--methods", nargs="+", default=["soft", "learned", "unmixing"])
     run(main, parser, seeds=(0, 3), methods=["soft"])

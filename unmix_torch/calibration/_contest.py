@@ -253,11 +253,11 @@ def _warns_of_lobes(contest: Contest, surface: Forecast, echo: Forecast) -> bool
     peak, apart = echo.rival.echo, PEAK_BASE * max(surface.sigma, 0.5) / 2
     assert peak is not None
     is_measured = not isinstance(contest.capture.instrument.pulse, GaussianPulse)
-    if is_measured or np.mean(abs(surface.times - peak) < apart) < 0.5 or contest.beats(surface, echo):
+    if is_measured or np.mean(abs(surface.times - peak) < apart) < 0.9 or contest.beats(surface, echo):
         return False
     fit = refine(echo.rival, contest.data)
     behind = fit.scene.time[(fit.scene.signal > 0) & (fit.scene.time > peak + apart)]
-    if fit.evidence < SURE_RETURNS or len(behind) < len(fit.scene.time) / 2:
+    if not fit.evidence or len(behind) < len(fit.scene.time) / 2:
         return False
     warn(
         f"Every pixel has a peak at {contest.depth(peak)} and another near {contest.depth(np.median(behind))}. The "

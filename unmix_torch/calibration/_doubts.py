@@ -11,8 +11,8 @@ from unmix_torch.calibration._histograms import region_histograms
 from unmix_torch.capture import Capture
 
 REGIONS, PHOTONS, MOST_BINS = 12, 1 << 17, 4096
-SHARED = 0.4  # of a peak's mean height, which all regions but the dimmest fifth must have
-PEAK_SIGMAS, LIGHT_SIGMAS = 8.0, 4.0  # standard errors: of a shared peak in the whole image, and of light behind it
+SHARED, DIMMEST_REGIONS = 0.4, 0.2  # of a peak's mean height, which all regions but that share of them must have
+PEAK_SIGMAS, LIGHT_SIGMAS = 6.0, 4.0  # standard errors: of a shared peak in the whole image, and of light behind it
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,14 @@ def shared_peaks(capture: Capture) -> list[SharedPeak]:
     # Beyond the gate there is no light, so that an echo at its very start is a peak too.
     window = round(2 * PEAK_BASE * sigma) + 1 | 1
     base = grey_opening(rate, (1, window), mode=regions.padding)
-    significance = standard_errors(counts, (1 + TOLERANCE) * base * exposure)
-    mean_height, least_height = (rate - base)[0], np.quantile((rate - base)[1:], 0.2, axis=0)
-    is_top = (mean_height >= np.roll(mean_height, 1)) & (mean_height > np.roll(mean_height, -1))
-    tops = np.flatnonzero(is_top & (significance[0] > PEAK_SIGMAS) & (least_height > SHARED * mean_height))
     # An opening lies below the mean of noise, and a median does not.
     floor = np.maximum(base, np.median(rate, 1, keepdims=True))
-    last_light = np.flatnonzero(
-        (standard_errors(counts, (1 + TOLERANCE) * floor * exposure) > LIGHT_SIGMAS).any(0)
-    ).max(initial=0)
+    significance = standard_errors(counts, (1 + TOLERANCE) * floor * exposure)
+    mean_height, least_height = (rate - floor)[0], np.quantile((rate - floor)[1:], DIMMEST_REGIONS, axis=0)
+    is_top = (mean_height >= np.roll(mean_height, 1)) & (mean_height > np.roll(mean_height, -1))
+    tops = np.flatnonzero(is_top & (significance[0] > PEAK_SIGMAS) & (least_height > SHARED * mean_height))
+    last_light = np.flatnonzero((significance > LIGHT_SIGMAS).any(0)).max(initial=0)
     return [
-        SharedPeak((top + 0.5) * stride - 0.5, bool(last_light > top + PEAK_BASE * sigma))
+        SharedPeak(float(top + 0.5) * stride - 0.5, bool(last_light > top + PEAK_BASE * sigma))
         for top in tops[np.diff(tops, prepend=-np.inf) > PEAK_BASE / 2 * sigma]
     ]

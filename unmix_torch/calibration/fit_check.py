@@ -29,6 +29,7 @@ MOST_TAIL = 0.06  # of the signal
 MOST_UNEXPLAINED, MOST_UNEVENNESS = 0.15, 0.15  # of the signal, and of the background
 NEGLIGIBLE = 0.01  # of all photons
 MOST_DEPLETION = 0.25  # of the background after a return
+MOST_STEP = 0.4  # the same where the background has a shape, whose trend is known only roughly
 EARLY_PARTS = 4  # of the time before the returns; the emptiest is the background, as others may hold a nearer surface
 CHANCE_MISFIT = 6.0  # noise gives a higher `misfit` in one pixel of 2,000
 
@@ -130,7 +131,8 @@ def _check_sample(capture: Capture, fitted: Fitted, may_layer: bool) -> dict[str
     is_saturated = (
         _checks.check_count_rate(capture)
         or _checks.check_scatter(capture)
-        or _check_depletion(capture, over_gate.pooled(is_early), about_return)
+        or _warns_of_depletion(capture, _depletion(over_gate.pooled(is_early), about_return))
+        or _warns_of_depletion(capture, _step_in_shape(capture, about_returns, some))
     )
     is_single = len(fitted.time) == 1  # among layers, what lies near a return may be the next one
     if is_single and not isinstance(capture.model.skew, Tensor):
@@ -193,22 +195,40 @@ def _flank(about_return: Counts, start: float, stop: float) -> Counts:
     return Counts(*(each[bins].sum() for each in about_return))
 
 
-def _check_depletion(capture: Capture, early: Counts, about_return: Counts) -> bool:
-    """Is there less background after the returns than in the (bins,) `early` counts before them?"""
+def _depletion(early: Counts, about_return: Counts) -> float:
+    """The share by which the background after the returns falls short of the (bins,) `early` counts; 0 unless clear."""
     late, total = _flank(about_return, OWN_REACH, 12), early.background.cumsum(0)
     part = (EARLY_PARTS * (total - early.background / 2) / (total[-1] + 1e-9)).long().clamp(0, EARLY_PARTS - 1)
     seen, background = (torch.bincount(part, each, EARLY_PARTS) for each in (early.seen, early.background))
     expected = late.background * (seen / background).nan_to_num(torch.inf).min()
     noise = (expected * (1 + expected * EARLY_PARTS / seen.sum())).sqrt()
-    if not expected - late.seen > torch.maximum(SIGMAS * noise, MOST_DEPLETION * expected):
-        return False
-    is_linear = capture.model.detector is None
-    warn(
-        f"The background falls by {1 - late.seen / expected:.0%} after each return, so the detector is blind for a "
-        "while (pile-up or dead time): depths come out too near, and the signal too low. "
-        + (_checks.DETECTOR_CURE if is_linear else "Check instrument.pulses and instrument.dead_time.")
-    )
-    return True
+    is_clear = expected - late.seen > torch.maximum(SIGMAS * noise, MOST_DEPLETION * expected)
+    return float(1 - late.seen / expected) if is_clear else 0.0
+
+
+def _step_in_shape(capture: Capture, about_returns: Counts, fitted: Fitted) -> float:
+    """The same where the estimated shape has taken that fall in, as behind a wall. Fog falls too, but with no step."""
+    if "background_shape" not in capture.estimated or "echo" in capture.estimated or capture.model.detector:
+        return 0.0
+    room = float(OFFSETS[-1]) * max(capture.pulse.sigma, 1)
+    counts = about_returns.pooled(fitted.valid & (fitted.strongest > room) & (fitted.strongest < capture.span - room))
+    zones = torch.stack([_flank(counts, start, start + 4).seen for start in (-12, -8, 4, 8)]) + 1
+    earlier, early, late, later = zones.log().tolist()
+    slope = min(early - earlier, later - late, 0)  # the steeper flank's, from one zone to the next
+    step = min(earlier + 4 * slope, early + 3 * slope) - late
+    noise = math.sqrt(4**2 * 2 / float(zones.min()))  # mostly that of the slope
+    return 1 - math.exp(-step) if step > max(SIGMAS / 2 * noise, -math.log(1 - MOST_STEP)) else 0.0
+
+
+def _warns_of_depletion(capture: Capture, share: float) -> bool:
+    if share:
+        is_linear = capture.model.detector is None
+        warn(
+            f"The background falls by {share:.0%} after each return, so the detector is blind for a while (pile-up or "
+            "dead time): depths come out too near, and the signal too low. "
+            + (_checks.DETECTOR_CURE if is_linear else "Check instrument.pulses and instrument.dead_time.")
+        )
+    return share > 0
 
 
 def _check_tail(capture: Capture, about_return: Counts) -> bool:
@@ -236,7 +256,7 @@ def _warn_of_unexplained(capture: Capture, share: float, free: Counts, signal: T
     excess, photons = free.seen - free.expected, free.seen.sum() + signal
     is_clear = excess > torch.maximum(SIGMAS * (free.expected + 1).sqrt(), MOST_UNEVENNESS * free.background)
     if share:
-        message = f"The fit leaves a return unexplained in about {share:.0%} of the valid pixels, so they may be wrong."
+        message = f"The fit leaves a return unexplained in up to {share:.0%} of the valid pixels, so they may be wrong."
     elif excess[is_clear].sum() > max(MOST_UNEXPLAINED * signal, NEGLIGIBLE * photons):
         message = f"The fit leaves {excess[is_clear].sum() / photons:.0%} of the photons unexplained."
     else:
