@@ -141,7 +141,8 @@ class Comparison:
 
     def _setting_of(self, job: Row) -> str:
         keys = [f"{key.removeprefix('method.')}={_plain(job[key])}" for key in self._setting_keys if key in job]
-        return ", ".join([str(job.get("method", "method")), *keys])
+        name = str(job.get("method._target_", "")).rpartition(".")[2] or str(job.get("method", "method"))
+        return ", ".join([name, *keys])
 
     def _level_of(self, job: Row) -> str:
         light = [str(job["level"])] if job.get("level") is not None else []

@@ -83,6 +83,6 @@ def _usual_unit(stored: NDArray, median: float, is_picture: bool) -> float:
         taken = "are whole numbers, so they are taken as such" if is_whole else "are taken as metres"
         warn(
             f"The depths, with a median of {median:g}, look like millimetres. They {taken}. "
-            "Give Scene.from_rgbd depth_scale=0.001 for millimetres, or depth_scale=1 for metres."
+            "Save them in metres, or give Scene.from_rgbd a depth_scale: 0.001 for millimetres, 1 for metres."
         )
     return MILLIMETRE if is_whole and median > FARTHEST_ROOM else 1.0
