@@ -51,6 +51,10 @@ class Truth:
         """(H, W) mean signal photons of the strongest return."""
         return self.layer_signal.amax(0)
 
+    def _map_images(self, change: Callable[[Tensor], Tensor]) -> "Truth":
+        known = None if self.known is None else change(self.known)
+        return Truth(change(self.layer_depth), change(self.layer_signal), known)
+
 
 class _Ticks:
     """The field `Capture.ticks`. It also takes `SparseHistograms`, and expands them only if it is read."""
@@ -233,9 +237,7 @@ class Capture:
         labels: Tensor | None,
     ) -> "Capture":
         maps: dict[str, Any] = {name: change(image) for name, image in self.instrument.maps.items()}
-        truth = self.truth and Truth(
-            *(image if image is None else change(image) for image in vars(self.truth).values())
-        )
+        truth = self.truth and self.truth._map_images(change)
         return self.changed(
             tally=change_tally(self.tally),
             blinding=self.blinding and change_tally(self.blinding),

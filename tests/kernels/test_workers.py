@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unmix_torch._kernels.threads import even_slices, map_batches, threads_by_batch, with_margin
+from unmix_torch._kernels.threads import even_slices, map_batches, threads_by_batch
 
 CPU = torch.device("cpu")
 
@@ -20,13 +20,11 @@ def two_threads():
     torch.set_num_threads(threads)
 
 
-@given(length=st.integers(1, 200), most=st.integers(1, 60), margin=st.integers(0, 9))
-def test_slices_cover_a_range_once_and_are_found_again_within_their_margins(length, most, margin):
+@given(length=st.integers(1, 200), most=st.integers(1, 60))
+def test_slices_cover_a_range_once(length, most):
     values, runs = list(range(length)), even_slices(length, most)
     assert [value for run in runs for value in values[run]] == values
-    for run in runs:
-        wide, inner = with_margin(run, margin)
-        assert 0 < len(values[run]) <= most and values[wide][inner] == values[run]
+    assert all(0 < len(values[run]) <= most for run in runs)
 
 
 def test_batches_run_side_by_side_each_with_one_thread_and_the_callers_mode(two_threads):

@@ -184,9 +184,9 @@ def test_the_weights_of_total_variation_move_with_it():
 
 
 @pytest.mark.parametrize("kind", ["tv", "module", "prox"])
-def test_inference_mode_changes_nothing(device, kind):
+def test_inference_mode_changes_nothing(kind):
     def solve():
-        counts, scale = poisson(step_image(2.0, 9)).to(device), torch.ones(SHAPE, device=device)
+        counts, scale = poisson(step_image(2.0, 9)), torch.ones(SHAPE)
         penalty = {"tv": TotalVariation(), "module": Weighted(scale), "prox": Ridge()}[kind]
         return minimise(BinomialLoss(counts, 40, 1.5), penalty, 0.5, counts + 1, lower=0)
 

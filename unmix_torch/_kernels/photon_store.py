@@ -1,4 +1,7 @@
-"""The ticks of an image's pixels as one flat list, in which an entry may stand for many photons."""
+"""The ticks of an image's pixels as one flat list, in which an entry may stand for many photons.
+
+Plain twin: a sorted list of ticks for each pixel.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -62,27 +65,6 @@ class SparseHistograms:
         if self.repeats is None:
             return torch.ones_like(self.ticks[entries] if isinstance(entries, slice) else entries, dtype=torch.float32)
         return self.repeats[entries].float()
-
-    def histogram(self, cell: Tensor, entries: slice, size: int) -> Tensor:
-        """(size,) photons in each cell, given the (n,) cells of a run of entries."""
-        return torch.bincount(cell, None if self.repeats is None else self.weights(entries), minlength=size)
-
-    def bands(self, multiple: int = 1, budget: int | None = None) -> Iterator[tuple[slice, slice]]:
-        """Cut the image into bands of about `budget` entries, each a multiple of `multiple` rows high.
-
-        Yields:
-            A band's rows, and the slice of the entries that it holds.
-        """
-        height, width = self.lengths.shape
-        edges = self.starts[::width].tolist()
-        budget = budget or chunk_budget(self.ticks.device)
-        top = 0
-        while top < height:
-            bottom = min(top + multiple, height)
-            while bottom < height and edges[min(bottom + multiple, height)] - edges[top] <= budget:
-                bottom = min(bottom + multiple, height)
-            yield slice(top, bottom), slice(edges[top], edges[bottom])
-            top = bottom
 
     def map_bands(
         self, work: Callable[[slice, slice], Outcome], *, cost: float = 1, cost_per_pixel: float = 0, multiple: int = 1

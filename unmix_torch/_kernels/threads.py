@@ -62,9 +62,3 @@ def even_slices(length: int, most: int) -> list[slice]:
     """Cut a range into runs of `most` at most: one, or an even number, so that two workers finish together."""
     count = 1 if length <= most else min(2 * -(-length // (2 * most)), length)
     return [slice(length * index // count, length * (index + 1) // count) for index in range(count)]
-
-
-def with_margin(run: slice, margin: int) -> tuple[slice, slice]:
-    """A run with a margin at both sides, and where the run lies within that."""
-    start = max(run.start - margin, 0)
-    return slice(start, run.stop + margin), slice(run.start - start, run.stop - start)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+import torch
 from torch import Tensor
 
 from unmix_torch._kernels import blocks, sieve
@@ -10,6 +11,7 @@ from unmix_torch._kernels.ragged import chunk_budget
 from unmix_torch._kernels.windows import PhotonRows
 from unmix_torch.capture import Capture
 from unmix_torch.optim.schemes import ChambollePock, QuadraticModel, Step
+from unmix_torch.photons.returns import Returns, map_image_returns
 from unmix_torch.photons.windowing import Windower
 
 BLOCK, NUMPY_SORTS_ON, sort_rows = blocks.BLOCK, blocks.NUMPY_SORTS_ON, blocks.sort_rows
@@ -87,3 +89,26 @@ class PrimalDual(ChambollePock):
 def bands_of(image: Tensor, least: int = 1) -> list[slice]:
     """Runs of an (..., H, W) image's rows that fit the cache; none is cut below `least` rows for that."""
     return cut_into_bands(image.shape[-2], 8 * image.shape[-1], image.device, least=least)
+
+
+def background_density(capture: Capture) -> Tensor:
+    """(H, W) background photons a tick, on average over the gate; never zero."""
+    return capture.model.background.mean_rate
+
+
+def nearby_photons(capture: Capture, times: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Hand out, in batches, the photons that a pulse from among `times` (surfaces, H, W) ticks could hold.
+
+    Yields:
+        (photons,) row-major pixel indices, and (surfaces, photons) offsets in ticks from each of the pixel's times.
+    """
+    batches = []
+
+    def collect(returns: Returns, time: Tensor) -> Tensor:
+        entry = torch.repeat_interleave(returns.count.long())
+        offset = capture.model.axis.lag(returns.tick - returns.each(time))
+        batches.append((returns.each(returns.pixel)[entry], offset[:, entry]))
+        return time
+
+    map_image_returns(collect, capture, times)
+    yield from sorted(batches, key=lambda batch: batch[0][:1].tolist())

@@ -1,35 +1,9 @@
 """How well surfaces explain the photons of a capture, against background alone."""
 
-from collections.abc import Iterator
-
-import torch
 from torch import Tensor
 
 from unmix_torch.capture import Capture
 from unmix_torch.photons.returns import Returns, map_image_returns
-
-
-def background_density(capture: Capture) -> Tensor:
-    """(H, W) background photons a tick, on average over the gate; never zero."""
-    return capture.model.background.mean_rate
-
-
-def nearby_photons(capture: Capture, times: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Hand out, in batches, the photons that a pulse from among `times` (surfaces, H, W) ticks could hold.
-
-    Yields:
-        (photons,) row-major pixel indices, and (surfaces, photons) offsets in ticks from each of the pixel's times.
-    """
-    batches = []
-
-    def collect(returns: Returns, time: Tensor) -> Tensor:
-        entry = torch.repeat_interleave(returns.count.long())
-        offset = capture.model.axis.lag(returns.tick - returns.each(time))
-        batches.append((returns.each(returns.pixel)[entry], offset[:, entry]))
-        return time
-
-    map_image_returns(collect, capture, times)
-    yield from sorted(batches, key=lambda batch: batch[0][:1].tolist())
 
 
 def log_likelihood_ratio(capture: Capture, times: Tensor, signals: Tensor) -> Tensor:
