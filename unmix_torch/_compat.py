@@ -98,7 +98,10 @@ NAMES = {
     },
     "photons.clusters": {"GRID_POINTS": "_retired.core:GRID_POINTS"},
     "photons.windowing": {"densest_window": "_retired.core:densest_window", "THINNING": "_kernels.windows:THINNING"},
-    "photons.likelihood": {"LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND"},
+    "photons.likelihood": {
+        **{name: f"_retired.core:{name}" for name in ("background_density", "nearby_photons")},
+        "LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND",
+    },
     "photons.superpixels": {"Search": ":BorrowingRound"},
     "simulation.scenes": {name: f"simulation.scene_files:{name}" for name in ("DEFAULT_DMIN", "FOCAL_BASELINE")},
     "report.folder": {
