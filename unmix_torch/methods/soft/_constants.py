@@ -1,6 +1,6 @@
-"""The constants of soft unmixing's model. All were chosen on the training scenes; experiments/ablation.py weighs them.
+"""The constants of soft unmixing's model. They were chosen on the training scenes and on random simulated captures.
 
-A `unit` is the pulse's sigma, or the step between candidates if that is longer.
+experiments/ablation.py weighs them. A `unit` is the pulse's sigma, or the step between candidates if longer.
 """
 
 import math
