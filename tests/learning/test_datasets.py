@@ -67,7 +67,9 @@ def test_each_hard_case_is_what_it_says_and_gives_the_pool_the_loss_of_the_metho
     pooled = NetworkExamples.unpack(network_example(method, capture, 32)[None]).errors_of(method)
     # The pool is rounded to half precision, and gives a tiny image a border.
     margin = 0.5 if case == "tiny image" else 0.02
-    assert float(pooled.loss()) == pytest.approx(float(supervised_loss(method(capture), capture)), abs=margin)
+    assert float(pooled._replace(votes=0.0).loss()) == pytest.approx(
+        float(supervised_loss(method(capture), capture)), abs=margin
+    )
 
 
 def test_recorded_tiles_cover_the_capture_once_and_are_split_anew(scene):

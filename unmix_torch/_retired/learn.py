@@ -67,7 +67,8 @@ class Refiner(UNet):
             return super().forward(inputs)
         features, offsets, signals, spread = inputs
         first = FirstEstimate(features, offsets, _log_odds(inputs), *signals.split(1, 1), spread)
-        return Outputs(*apply_outputs(super().forward(features), first, mode=mode, training=self.training))
+        refined = apply_outputs(super().forward(features), first, mode=mode, training=self.training)
+        return Outputs(refined.shift, refined.signal, refined.depth_std)
 
     def in_tiles(self, inputs: Inputs, side: int = 384, mode: bool = False) -> Outputs:
         """A call, which now makes its own tiles."""

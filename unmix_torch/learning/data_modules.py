@@ -14,11 +14,10 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number, warn
 from unmix_torch.learning.datasets import Gathered, RecordedCaptures, SimulatedCaptures, collate, list_scenes
 from unmix_torch.learning.module import FITTING_SHARE, LEARNING_RATE
-from unmix_torch.learning.pool import CHANNELS, Crops, NetworkPool
+from unmix_torch.learning.pool import CHANNELS, Crops, NetworkPool, can_pool
 from unmix_torch.methods.base import has_two_halves
 from unmix_torch.methods.learned import Learned
 from unmix_torch.methods.learned.network import UNet
-from unmix_torch.methods.scheduling import scheduling_of
 from unmix_torch.simulation.protocols import BINS
 
 VALIDATE_ONE_IN = 7  # scenes
@@ -64,11 +63,6 @@ def sizes_for(method: nn.Module, given: Sizes, *, is_pooled: bool, is_adapting: 
     if is_pooled and 2 * CHANNELS * (tiles + sizes.validation_tiles) * tile_size**2 > MAX_POOL_BYTES:
         raise InputError(f"The examples would take over {MAX_POOL_BYTES >> 30} GB; lower tiles or tile_size.")
     return sizes
-
-
-def can_pool(method: nn.Module) -> bool:
-    """Whether `method` is `Learned` as it comes, with nothing to train but its network."""
-    return isinstance(method, Learned) and scheduling_of(method).batches and not list(method.soft.parameters())
 
 
 def simulated(

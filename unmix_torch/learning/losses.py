@@ -16,7 +16,9 @@ from unmix_torch.result import Result
 
 COVERAGE = 0.954  # of two standard deviations
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a tile's attention
-SIGNAL_WEIGHT, STD_WEIGHT = 0.1, 0.125  # beside that of the depth, which is 1
+FINE_ERROR = 1.5  # pulse widths; a larger error is taken for another surface
+# Chosen by short runs of a small network, judged on validation scenes. The first three add up to 1.
+FINE_WEIGHT, MEAN_WEIGHT, RMS_WEIGHT, SIGNAL_WEIGHT, STD_WEIGHT, VOTE_WEIGHT = 0.8, 0.12, 0.08, 0.08, 0.05, 2.0
 QUADRATURE_NODES = 5
 
 
@@ -28,6 +30,7 @@ class Errors(NamedTuple):
         signal: photons.
         depth_std: what the result claims of its depth error, in pulse widths; None if it makes no claim.
         has_depth, has_signal: where the truth is known. Elsewhere the errors are 0.
+        votes: for `Learned`, the `vote_loss` of each image, which is added to the loss.
     """
 
     depth: Tensor
@@ -35,6 +38,7 @@ class Errors(NamedTuple):
     depth_std: Tensor | None
     has_depth: Tensor
     has_signal: Tensor
+    votes: Tensor | float = 0.0
 
     @classmethod
     def between(
@@ -56,17 +60,18 @@ class Errors(NamedTuple):
     def loss(self) -> Tensor:
         """(...) the supervised loss of each image. With e the absolute depth error:
 
-            (log rms(e) + log mean(e) + mean(log e)) / 3 + 0.1 log rms(signal error) + 0.125 pinball
+            0.8 log mean(min(e, 1.5)) + 0.12 log mean(e) + 0.08 log rms(e) + 0.08 log rms(signal error) + 0.05 pinball
 
-        In logarithms, a per cent counts alike in a dim and in a bright tile. A few wrong surfaces rule the first term,
-        and the many small errors the third. The pinball loss is least where 2 `depth_std` covers 95.4% of the errors.
+        In logarithms, a per cent counts alike in a dim and in a bright tile. The first term is about the pixels that are
+        on the right surface. It leads because the few others, which rule the next two, make for a noisy gradient. The
+        pinball loss is least where 2 `depth_std` covers 95.4% of the errors.
         """
         error, has_depth = self.depth.abs(), self.has_depth
+        fine = (_mean(error.clamp(max=FINE_ERROR), has_depth) + DEPTH_FLOOR).log()
+        mean = (_mean(error, has_depth) + DEPTH_FLOOR).log()
         rms = (_mean(error.square(), has_depth) + DEPTH_FLOOR**2).log() / 2
-        arithmetic_mean = (_mean(error, has_depth) + DEPTH_FLOOR).log()
-        geometric_mean = _mean((error + DEPTH_FLOOR).log(), has_depth)
         signal_rms = (_mean(self.signal.square(), self.has_signal) + SIGNAL_FLOOR**2).log() / 2
-        loss = (rms + arithmetic_mean + geometric_mean) / 3 + SIGNAL_WEIGHT * signal_rms
+        loss = FINE_WEIGHT * fine + MEAN_WEIGHT * mean + RMS_WEIGHT * rms + SIGNAL_WEIGHT * signal_rms + self.votes
         if self.depth_std is None:
             return loss
         excess = (error.detach().clamp(min=1e-3) / (2 * self.depth_std.clamp(min=1e-6))).log()
@@ -95,6 +100,20 @@ def true_images(capture: Capture) -> tuple[Tensor, Tensor]:
 def supervised_loss(result: Result, capture: Capture) -> Tensor:
     """The loss of `result` against the truth of `capture`; see `Errors.loss`."""
     return Errors.of(result, capture).loss()
+
+
+def vote_loss(probabilities: Tensor, candidate_errors: Tensor, has_depth: Tensor) -> Tensor:
+    """(B, 1) the cross-entropy of the votes of `Learned`, where a candidate counts as right as far as it is near.
+
+        -2 mean log sum_k p_k / (1 + e_k^2 / 2)
+
+    Unlike that of the depth's error, its gradient is bounded however far the candidates are, so it teaches faster.
+
+    Args:
+        probabilities, candidate_errors: (B, candidates, H, W) p_k, and e_k in pulse widths.
+    """
+    rightness = (probabilities / (1 + candidate_errors.square() / 2)).sum(1, keepdim=True)
+    return -VOTE_WEIGHT * _mean((rightness + 1e-4).log(), has_depth)  # the floor is for pixels with no right candidate
 
 
 def held_out_loss(result: Result, held_out: Capture) -> Tensor:

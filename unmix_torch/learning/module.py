@@ -9,13 +9,14 @@ from lightning import LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
+from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.datasets import Example
 from unmix_torch.learning.held_out import Split, split_photons
 from unmix_torch.learning.losses import Errors, at_level, held_out_loss
 from unmix_torch.learning.optimizer import Muon
-from unmix_torch.learning.pool import NetworkExamples
+from unmix_torch.learning.pool import NetworkExamples, can_pool
 from unmix_torch.methods.base import Method, prepare_capture
 from unmix_torch.methods.scheduling import full_precision, scheduling_of, threads_for
 from unmix_torch.result import Result
@@ -80,7 +81,12 @@ class TrainingModule(LightningModule):
 
     def forward(self, batch: Sequence[Any]) -> list[Result]:
         """The method's result for each tile of a batch."""
-        method, examples = self.method, [Example.of(item) for item in batch]
+        # The solvers need all digits of float32, so mixed precision is only for methods that have none.
+        with full_precision(self.device) if hasattr(self.method, "depth_penalty") else nullcontext():
+            return self._results([Example.of(item) for item in batch])
+
+    def _results(self, examples: list[Example]) -> list[Result]:
+        method = self.method
         captures = [example.capture for example in examples]
         if any(example.evidence is None for example in examples):
             if type(method).forward is Method.forward:
@@ -107,27 +113,42 @@ class TrainingModule(LightningModule):
         return self.validation_losses[-1].mean()
 
     def _losses(self, batch: Any, stage: str) -> Tensor:
-        """(B,) the loss of each tile."""
-        errors: list[Errors] = []
-        if isinstance(batch, Tensor):
-            with self._fast_precision():
-                errors = [NetworkExamples.unpack(batch).errors_of(self.method)]
+        """(B,) the loss of each tile. It also logs their mean."""
+        if self.loss == "supervised":
+            errors = self._errors(batch)
+            losses, summaries = [each.loss() for each in errors], [each.summary() for each in errors]
+            values = {name: torch.stack([summary[name] for summary in summaries]) for name in summaries[0]}
         else:
             examples = [self._example(item, stage) for item in batch]
-            # The solvers need all digits of float32, so mixed precision is only for methods that have none.
-            with full_precision(self.device) if hasattr(self.method, "depth_penalty") else nullcontext():
-                pairs = list(zip(self(examples), examples, strict=True))
-            if self.loss == "supervised":
-                errors = [Errors.of(result, example.capture) for result, example in pairs]
-        with full_precision(self.device):
-            losses = [each.loss() for each in errors] or [self._loss_of(*pair) for pair in pairs]
-        tile_losses, summaries = torch.cat([loss.flatten() for loss in losses]), [each.summary() for each in errors]
-        values = {"loss": tile_losses.detach()}
-        values |= {name: torch.stack([each[name] for each in summaries]) for name in next(iter(summaries), ())}
+            results = self(examples)
+            with full_precision(self.device):
+                losses, values = list(map(self._loss_of, results, examples)), {}
+        values["loss"] = torch.cat([loss.flatten() for loss in losses])
         if self._trainer is not None:
-            named = {f"{stage}_{name}": value.mean() for name, value in values.items()}
+            named = {f"{stage}_{name}": value.detach().mean() for name, value in values.items()}
             self.log_dict(named, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(batch))
-        return tile_losses
+        return values["loss"]
+
+    def _errors(self, batch: Any) -> list[Errors]:
+        """Against the truth. The network of `Learned` is judged on its votes too, which no result shows."""
+        method = self.method
+        if isinstance(batch, Tensor):
+            with self._fast_precision():
+                return [NetworkExamples.unpack(batch).errors_of(method)]
+        examples = [Example.of(item) for item in batch]
+        if not can_pool(method) or any(example.capture.footprint_keys for example in examples):
+            return [Errors.of(result, each.capture) for result, each in zip(self(examples), examples, strict=True)]
+        errors = []
+        for shape in dict.fromkeys(example.capture.shape for example in examples):
+            group = [example for example in examples if example.capture.shape == shape]
+            captures = [calibrate(example.capture) for example in group]
+            with threads_for(method):
+                evidence = [
+                    example.evidence or method.gather(prepare_capture(method, capture))
+                    for example, capture in zip(group, captures, strict=True)
+                ]
+            errors.append(NetworkExamples.of(captures, evidence).errors_of(method))
+        return errors
 
     def _example(self, item: Any, stage: str) -> Example:
         example = Example.of(item)

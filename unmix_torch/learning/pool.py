@@ -3,13 +3,14 @@
 import copy
 import json
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
@@ -17,11 +18,11 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import UnmixWarning
 from unmix_torch.io.atomic import atomic_path
 from unmix_torch.learning.datasets import SimulatedCaptures, read_all
-from unmix_torch.learning.losses import Errors, true_images
+from unmix_torch.learning.losses import Errors, true_images, vote_loss
 from unmix_torch.methods.base import prepare_capture
-from unmix_torch.methods.learned import Learned
+from unmix_torch.methods.learned import Learned, NetworkEvidence
 from unmix_torch.methods.learned.features import FIELD_CHANNELS, FirstEstimate, pulse_width
-from unmix_torch.methods.scheduling import threads_for
+from unmix_torch.methods.scheduling import scheduling_of, threads_for
 from unmix_torch.physics import Instrument
 
 CHANNELS = sum(FIELD_CHANNELS) + 2
@@ -44,8 +45,27 @@ class NetworkExamples(NamedTuple):
         *fields, shift, signal = tiles.float().split([*FIELD_CHANNELS, 1, 1], 1)
         return cls(FirstEstimate(*fields), shift, signal)
 
+    @classmethod
+    def of(cls, captures: Sequence[Capture], evidence: Sequence[NetworkEvidence]) -> "NetworkExamples":
+        """From captures of one shape with their truth, and what `Learned` gathered from each."""
+        shifts, signals = [], []
+        for capture, gathered in zip(captures, evidence, strict=True):
+            depth, signal = true_images(capture)
+            shifts.append((depth - capture.depth_at(gathered.time)) / pulse_width(capture))
+            signals.append(signal * gathered.recorded_share)
+        fields = zip(*(gathered.first for gathered in evidence), strict=True)
+        return cls(FirstEstimate(*map(torch.cat, fields)), torch.cat(shifts), torch.cat(signals))
+
     def errors_of(self, method: Learned) -> Errors:
-        return Errors.between(*method.refine(self.first), self.shift, self.signal)
+        refined = method.refine(self.first)
+        errors = Errors.between(refined.shift, refined.signal, refined.depth_std, self.shift, self.signal)
+        candidate_errors = self.first.offsets - self.shift.nan_to_num()
+        return errors._replace(votes=vote_loss(refined.probabilities, candidate_errors, errors.has_depth))
+
+
+def can_pool(method: nn.Module) -> TypeGuard[Learned]:
+    """Whether `method` is `Learned` as it comes, with nothing to train but its network."""
+    return isinstance(method, Learned) and scheduling_of(method).batches and not list(method.soft.parameters())
 
 
 @torch.no_grad()
@@ -54,11 +74,10 @@ def network_example(method: Learned, capture: Capture, size: int) -> Tensor:
     with threads_for(method), warnings.catch_warnings():
         warnings.simplefilter("ignore", UnmixWarning)  # hard conditions are wanted
         evidence = method.gather(prepare_capture(method, capture))
-    depth, signal = true_images(capture)
-    truth = (depth - capture.depth_at(evidence.time)) / pulse_width(capture), signal * evidence.recorded_share
+    first, *truth = NetworkExamples.of([capture], [evidence])
     rows, cols = (size - length for length in capture.shape)
     border = (cols // 2, cols - cols // 2, rows // 2, rows - rows // 2)
-    inputs = torch.nn.functional.pad(torch.cat(evidence.first, 1), border)
+    inputs = torch.nn.functional.pad(torch.cat(first, 1), border)
     targets = torch.nn.functional.pad(torch.cat(truth, 1), border, value=torch.nan)
     largest = torch.finfo(torch.float16).max
     return torch.cat([inputs, targets], 1)[0].clamp(-largest, largest).half()

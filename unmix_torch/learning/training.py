@@ -22,8 +22,9 @@ from unmix_torch.errors import InputError, check_number
 from unmix_torch.io.atomic import check_writable
 from unmix_torch.learning.callbacks import AverageWeights, FailIfWorse, KeepBest, fit_std_scale
 from unmix_torch.learning.checkpoints import TensorsOnly, check_resumable
-from unmix_torch.learning.data_modules import PooledData, Sizes, TileData, can_pool, recorded, simulated, sizes_for
+from unmix_torch.learning.data_modules import PooledData, Sizes, TileData, recorded, simulated, sizes_for
 from unmix_torch.learning.module import Loss, TrainingModule
+from unmix_torch.learning.pool import can_pool
 from unmix_torch.methods.base import Method
 from unmix_torch.methods.learned import Learned
 from unmix_torch.methods.learned.network import SHIPPED_WEIGHTS, UNet

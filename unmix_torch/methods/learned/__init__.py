@@ -158,10 +158,8 @@ class Learned(Method):
 
 
 def _result(capture: Capture, evidence: NetworkEvidence, refined: Refined) -> Result:
-    first_time, valid, share, shift, signal, depth_std = (
-        image.reshape(capture.counts.shape)
-        for image in (evidence.time, evidence.valid, evidence.recorded_share, *refined)
-    )
+    images = evidence.time, evidence.valid, evidence.recorded_share, refined.shift, refined.signal, refined.depth_std
+    first_time, valid, share, shift, signal, depth_std = (image.reshape(capture.counts.shape) for image in images)
     sigma = capture.pulse.sigma
     time = capture.model.axis.into_gate(first_time + shift * sigma)
     result = make_result(capture.without_footprint(), time, signal / share, valid, time_std=depth_std * sigma)

@@ -21,17 +21,19 @@ MIN_RIVAL_PROBABILITY = 0.1  # the highest whose neglect costs the validation ti
 
 
 class Refined(NamedTuple):
-    """Each is (B, 1, H, W).
+    """Each is (B, channels, H, W).
 
     Attributes:
         shift: from the first depth, in pulse widths.
         signal: recorded signal photons.
         depth_std: in pulse widths.
+        probabilities: what the votes give each candidate.
     """
 
     shift: Tensor
     signal: Tensor
     depth_std: Tensor
+    probabilities: Tensor
 
 
 def apply_outputs(outputs: Tensor, first: FirstEstimate, *, mode: bool = False, training: bool = False) -> Refined:
@@ -49,7 +51,7 @@ def apply_outputs(outputs: Tensor, first: FirstEstimate, *, mode: bool = False, 
     nudge, texturing, brightening, widening, votes = outputs.float().contiguous().split([1, 1, 1, 1, CANDIDATES], 1)
     signal, offsets = first.signal, first.offsets
     precision = (1 + signal).sqrt()  # of the pixel's own depth, so that bright pixels move little
-    probabilities = (GAIN * votes - (1 + DISTANCE_COST * precision * offsets.abs()).log()).softmax(1)
+    voted = probabilities = (GAIN * votes - (1 + DISTANCE_COST * precision * offsets.abs()).log()).softmax(1)
     if not training:
         is_certain = first.log_odds > CERTAIN_LOG_ODDS
         nudge = nudge.clamp(-MOST_NUDGE, MOST_NUDGE).where(is_certain.any(1, keepdim=True), nudge)
@@ -61,6 +63,7 @@ def apply_outputs(outputs: Tensor, first: FirstEstimate, *, mode: bool = False, 
         shift=(probabilities * offsets).sum(1, keepdim=True) + nudge / (GAIN * precision),
         signal=(signal + texturing * (first.textured_signal - signal) + brightening * first.signal_error).clamp(min=0),
         depth_std=first.depth_std * widening.clamp(-MOST_WIDENING, MOST_WIDENING).exp(),
+        probabilities=voted,
     )
 
 
