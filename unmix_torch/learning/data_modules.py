@@ -38,9 +38,10 @@ class Sizes(NamedTuple):
 
 def sizes_for(method: nn.Module, given: Sizes, *, is_pooled: bool, is_adapting: bool) -> Sizes:
     """`given`, checked, and with defaults for None. But for the U-Net's, they make a run of minutes on two cores."""
-    if is_adapting:
-        tiles, tile_size, epochs, learning_rate = 64, 48, 10, LEARNING_RATE
-    elif is_pooled and isinstance(method.network, UNet):
+    is_unet = isinstance(getattr(method, "network", None), UNet)
+    if is_adapting:  # the U-Net is well trained already, and held-out photons are a noisy teacher
+        tiles, tile_size, epochs, learning_rate = 64, 48, 10, LEARNING_RATE / (5 if is_unet else 1)
+    elif is_pooled and is_unet:
         tiles, tile_size, epochs, learning_rate = 4000, 64, 26, LEARNING_RATE
     elif is_pooled:
         tiles, tile_size, epochs, learning_rate = 600, 64, 8, 2 * LEARNING_RATE

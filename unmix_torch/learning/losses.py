@@ -62,8 +62,8 @@ class Errors(NamedTuple):
 
             0.8 log mean(min(e, 1.5)) + 0.12 log mean(e) + 0.08 log rms(e) + 0.08 log rms(signal error) + 0.05 pinball
 
-        In logarithms, a per cent counts alike in a dim and in a bright tile. The first term is about the pixels that are
-        on the right surface. It leads because the few others, which rule the next two, make for a noisy gradient. The
+        In logarithms, a per cent counts alike in a dim and in a bright tile. The first term is about the pixels on the
+        right surface. It leads because the few others, which rule the next two, make for a noisy gradient. The
         pinball loss is least where 2 `depth_std` covers 95.4% of the errors.
         """
         error, has_depth = self.depth.abs(), self.has_depth
