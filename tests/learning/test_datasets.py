@@ -1,10 +1,9 @@
 """The parts of training, used as Lightning's users would."""
 
-import numpy as np
 import pytest
 import torch
 from lightning import Trainer
-from scipy import integrate, stats
+from scipy import stats
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -21,7 +20,6 @@ from unmix_torch.learning import (
 )
 from unmix_torch.learning.losses import Errors
 from unmix_torch.learning.pool import NetworkExamples, network_example
-from unmix_torch.photons.likelihood import log_likelihood_ratio
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")  # Lightning's hints
@@ -117,15 +115,11 @@ def test_the_supervised_loss_is_least_where_depth_std_covers_95_percent():
     assert abs(2 * scales[torch.stack(losses).argmin()] - errors.abs().quantile(0.954)) < 0.1
 
 
-def test_the_held_out_loss_integrates_over_the_depth_and_so_trains_depth_std():
-    capture = ut.simulate(ut.Scene(torch.full((1, 1), 3.0), torch.ones(1, 1)), signal=3, background=5, seed=1)
-    depth, signal, std = capture.truth.depth + 0.02, capture.truth.signal, torch.full((1, 1), 0.005, requires_grad=True)
-
-    def likelihood(offset):
-        ratio = log_likelihood_ratio(capture, capture.time_at(depth + offset)[None], signal[None])
-        return stats.norm.pdf(offset, 0, 0.005) * ratio.exp().item()
-
-    loss = held_out_loss(ut.Result(depth, signal, signal, signal > 0, std), capture)
-    offsets = np.linspace(-0.03, 0.03, 61)
-    assert loss.item() == pytest.approx(-np.log(integrate.trapezoid(list(map(likelihood, offsets)), offsets)), abs=0.01)
-    assert torch.autograd.grad(loss, std)[0] < 0  # the depth is four of its standard deviations off
+@pytest.mark.parametrize(("factor", "should_widen"), [(0.5, True), (2.0, False)])
+def test_the_held_out_loss_leads_depth_std_towards_the_errors_that_there_are(factor, should_widen):
+    capture = ut.simulate(ut.Scene(torch.full((48, 48), 3.0), torch.ones(48, 48)), signal=20, background=5)
+    errors = torch.from_numpy(0.003 * stats.t.rvs(2, size=(48, 48), random_state=0)).float()
+    depth, signal = capture.truth.depth + errors, capture.truth.signal
+    std = torch.tensor(factor * 0.003 * stats.t.ppf(0.977, 2) / 2, dtype=torch.float32, requires_grad=True)
+    loss = held_out_loss(ut.Result(depth, signal, signal, signal > 0, std.expand(48, 48)), capture)
+    assert (torch.autograd.grad(loss, std)[0] < 0) == should_widen

@@ -101,7 +101,7 @@ class Scaled(nn.Module):
 def with_std(factor):
     truth = HELD_OUT.truth
     return ut.Result(
-        truth.depth + 0.01, truth.signal, truth.signal, truth.signal > 0, 0.004 * factor * torch.ones(20, 20)
+        truth.depth + 0.01, truth.signal, truth.signal, truth.signal > 0, 0.008 * factor * torch.ones(20, 20)
     )
 
 

@@ -13,6 +13,9 @@ from unmix_torch.learning.module import Diverged
 from unmix_torch.learning.pool import NetworkExamples
 
 STANDARD_ERRORS = 2.0  # by which the validation loss must fall, so that noise seldom passes for a gain
+# Nats a pixel. The likelihood rises a little when an uncertain pixel is put on its likelier surface, though that raises
+# the depth's error. So a small gain is no evidence of a better image, however sure it is.
+LEAST_GAIN = 0.01
 MOST_GROWTH = 2.0  # of the validation errors over a run that has not diverged
 
 
@@ -50,7 +53,7 @@ class FailIfWorse(Callback):
 class KeepBest(Callback):
     """Ends a run with the weights that validated best, and stops it after `patience` validations without a gain.
 
-    The starting weights, which the sanity check validates, stay unless others beat them by more than the noise.
+    The starting weights, which the sanity check validates, stay unless others beat them clearly.
     """
 
     def __init__(self, patience: int) -> None:
@@ -67,7 +70,7 @@ class KeepBest(Callback):
             return
         gains = self.start - losses  # the same tiles and photons each time, so most of their noise cancels
         gain, error = float(gains.mean()), float(gains.std() / len(gains) ** 0.5) if len(gains) > 1 else math.inf
-        if gain > max(self.gain, STANDARD_ERRORS * error):
+        if gain > max(self.gain, LEAST_GAIN, STANDARD_ERRORS * error):
             self.gain, self.best = gain, _copy_of(module.method)
         self.waited = 0 if gain > self.highest_gain else self.waited + 1
         self.highest_gain = max(self.highest_gain, gain)

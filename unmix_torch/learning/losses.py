@@ -1,5 +1,6 @@
 """What training minimises: the errors against a truth, or minus the likelihood of held-out photons."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller erro
 FINE_ERROR = 1.5  # pulse widths; a larger error is taken for another surface
 # Chosen by short runs of a small network, judged on validation scenes. The first three add up to 1.
 FINE_WEIGHT, MEAN_WEIGHT, RMS_WEIGHT, SIGNAL_WEIGHT, STD_WEIGHT, VOTE_WEIGHT = 0.8, 0.12, 0.08, 0.08, 0.05, 2.0
-QUADRATURE_NODES = 5
+QUADRATURE_NODES = 7
 
 
 class Errors(NamedTuple):
@@ -119,21 +120,38 @@ def vote_loss(probabilities: Tensor, candidate_errors: Tensor, has_depth: Tensor
 def held_out_loss(result: Result, held_out: Capture) -> Tensor:
     """Minus the log-likelihood ratio of `held_out` under `result`, whose signal is at their level, in nats a pixel.
 
-    Where the result has a `depth_std`, the likelihood is averaged over a normal distribution of the depth:
+    To that is added `depth_std_loss`, so that `depth_std` is trained too.
+    """
+    return depth_std_loss(result, held_out) - held_out_likelihood(result, held_out)
 
-        -mean over pixels of log sum_k w_k exp(ratio(depth + z_k * depth_std)),  for Gauss-Hermite nodes z_k
+
+def depth_std_loss(result: Result, held_out: Capture) -> Tensor | float:
+    """Minus what the held-out likelihood gains when it is averaged over the error that `depth_std` claims.
+
+        -mean over pixels of log E[exp(ratio(depth + error) - ratio(depth))]
+
+    The error follows Student's t with two degrees of freedom, with 95.4% of it within 2 `depth_std`. A normal one would
+    fit the core of the errors, and shrink `depth_std` until it covered far fewer. Only `depth_std` gets a gradient, and
+    only where it is under the pulse's width: beyond that, the nodes of the average would miss the photons.
     """
     if result.depth_std is None or result.layer_depth is not None or held_out.footprint_keys:
-        return -held_out_likelihood(result, held_out)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
+        return 0.0
+
+    def quantile(share: float) -> float:
+        return (2 * share - 1) / math.sqrt(2 * share * (1 - share))
+
+    def ratio(error: Tensor | float) -> Tensor:
+        time = held_out.time_at(result.depth.detach() + error)
+        return log_likelihood_ratio(held_out, time[None], result.signal.detach()[None])
+
+    scale = 2 * result.depth_std / quantile((1 + COVERAGE) / 2)
+    nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE_NODES)  # from -1 to 1, with weights that add up to 2
     terms = [
-        log_likelihood_ratio(
-            held_out, held_out.time_at(result.depth + node * result.depth_std)[None], result.signal[None]
-        )
-        + log_weight
-        for node, log_weight in zip(nodes.tolist(), np.log(weights / weights.sum()).tolist(), strict=True)
+        ratio(scale * quantile((node + 1) / 2)) + math.log(weight / 2)
+        for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True)
     ]
-    return -torch.stack(terms).logsumexp(0).mean()
+    gain = torch.stack(terms).logsumexp(0) - ratio(0.0)
+    return -(gain * (result.depth_std < pulse_width(held_out))).mean()
 
 
 def at_level(result: Result, factor: float) -> Result:

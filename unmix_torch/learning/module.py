@@ -13,7 +13,7 @@ from unmix_torch.calibration import calibrate
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.datasets import Example
-from unmix_torch.learning.held_out import Split, split_photons
+from unmix_torch.learning.held_out import Split, held_out_likelihood, split_photons
 from unmix_torch.learning.losses import Errors, at_level, held_out_loss
 from unmix_torch.learning.optimizer import Muon
 from unmix_torch.learning.pool import NetworkExamples, can_pool
@@ -122,7 +122,7 @@ class TrainingModule(LightningModule):
             examples = [self._example(item, stage) for item in batch]
             results = self(examples)
             with full_precision(self.device):
-                losses, values = list(map(self._loss_of, results, examples)), {}
+                losses, values = [self._loss_of(*pair, stage) for pair in zip(results, examples, strict=True)], {}
         values["loss"] = torch.cat([loss.flatten() for loss in losses])
         if self._trainer is not None:
             named = {f"{stage}_{name}": value.detach().mean() for name, value in values.items()}
@@ -157,8 +157,9 @@ class TrainingModule(LightningModule):
         seed = int(torch.randint(1 << 31, ())) if stage == "training" else 0
         return Example(*split_photons(prepare_capture(self.method, example.capture), FITTING_SHARE, seed))
 
-    def _loss_of(self, result: Result, example: Example) -> Tensor:
-        loss = self.loss if callable(self.loss) else held_out_loss
+    def _loss_of(self, result: Result, example: Example, stage: str) -> Tensor:
+        # Validation judges the images alone. A gain that is only in `depth_std` must not pass for a better depth.
+        loss = self.loss if callable(self.loss) else held_out_loss if stage == "training" else _minus_likelihood
         if example.held_out is None:
             return loss(result, example.capture).mean()
         share = Split(example.capture, example.held_out).share
@@ -241,6 +242,10 @@ class TrainingModule(LightningModule):
                 share = timer.time_elapsed() / (timer.time_elapsed() + remaining)
                 shares.append(trainer.strategy.broadcast(share))  # all processes must take the same step
         return max(shares)
+
+
+def _minus_likelihood(result: Result, held_out: Capture) -> Tensor:
+    return -held_out_likelihood(result, held_out)
 
 
 def free_betas(method: nn.Module) -> None:
