@@ -1,15 +1,12 @@
-"""The in-place Chambolle-Pock steps and the closed-form derivatives, against their plain twins."""
+"""The in-place Chambolle-Pock steps, against their plain twin."""
 
 from unittest.mock import patch
 
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from unmix_torch._kernels import ragged, total_variation
-from unmix_torch.optim.derivatives import slope_and_curvature
-from unmix_torch.optim.losses import PoissonLoss, QuadraticLoss, derivatives_of
 from unmix_torch.optim.penalties import TotalVariation
 from unmix_torch.optim.schemes import ChambollePock, QuadraticModel, Scheme
 
@@ -31,10 +28,3 @@ def test_steps_in_place_and_in_bands_equal_plain_steps(device, shape, weights, s
         for round_ in range(2):
             fast, plain = scheme.advance(model, round_, fast), Scheme.advance(scheme, model, round_, plain)
     torch.testing.assert_close(fast, plain)
-
-
-@pytest.mark.parametrize("kind", [PoissonLoss, QuadraticLoss])
-def test_closed_form_derivatives_equal_autograds(kind):
-    image, counts, exposure, background = 3 * torch.rand(4, 6, 7, generator=torch.Generator().manual_seed(0))
-    loss = kind(counts, exposure, background) if kind is PoissonLoss else kind(counts, exposure)
-    torch.testing.assert_close(derivatives_of(loss, image), slope_and_curvature(loss, image))

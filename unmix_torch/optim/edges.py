@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from unmix_torch.optim.derivatives import slope_and_curvature
 from unmix_torch.optim.filters import box_sum
-from unmix_torch.optim.losses import Loss, derivatives_of
+from unmix_torch.optim.losses import Loss
 from unmix_torch.optim.penalties import (
     TotalVariation,
     as_penalty,
@@ -50,7 +51,7 @@ def relax_at_edges(
     # An edge that is spared along only a part of its length is no image's gradient, and would tilt the offset around
     # its ends. So the offset takes every step of the pilot that exceeds a pixel's standard error, too.
     with torch.no_grad():
-        standard_error = derivatives_of(loss, start)[1].sqrt().mean().reciprocal()
+        standard_error = slope_and_curvature(loss, start)[1].sqrt().mean().reciprocal()
     weights = weights / (1 + (steps / standard_error).square().square())
     spared = (1 - weights) * steps
     if smoothing is not None:

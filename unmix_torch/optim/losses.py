@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from unmix_torch.optim.derivatives import slope_and_curvature
 from unmix_torch.optim.filters import rows_of
 
 Loss = Callable[[Tensor], Tensor]
@@ -57,15 +56,3 @@ def loss_of_rows(loss: Loss, rows: slice) -> Loss | None:
     if type(loss) is QuadraticLoss:
         return QuadraticLoss(rows_of(loss.centre, rows), rows_of(loss.weight, rows))
     return None
-
-
-def derivatives_of(loss: Loss, image: Tensor) -> tuple[Tensor, Tensor]:
-    """Each pixel's slope and curvature. They come from autograd, but two closed forms spare most of its time."""
-    if type(loss) is QuadraticLoss:
-        weight = torch.as_tensor(loss.weight, dtype=image.dtype, device=image.device).detach().expand_as(image)
-        return weight * (image - loss.centre), weight
-    if type(loss) is PoissonLoss:
-        relative = loss.exposure / (loss.exposure * image + (loss.background + TINY))
-        counts_relative = loss.counts * relative
-        return loss.exposure - counts_relative, counts_relative * relative
-    return slope_and_curvature(loss, image)

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from unmix_torch._kernels.bands import in_bands
 from unmix_torch.errors import warn
-from unmix_torch.optim.derivatives import gradient_of
+from unmix_torch.optim.derivatives import gradient_of, slope_and_curvature
 from unmix_torch.optim.filters import image_mean
-from unmix_torch.optim.losses import Loss, PoissonLoss, QuadraticLoss, derivatives_of, loss_of_rows
+from unmix_torch.optim.losses import Loss, QuadraticLoss, loss_of_rows
 from unmix_torch.optim.schemes import QuadraticModel, State, Step, scheme_for
 
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
@@ -91,19 +91,20 @@ def _warn_if_unsettled(step_squared: Tensor, model: QuadraticModel, tolerance: f
 
 def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: QuadraticModel | None = None) -> QuadraticModel:
     """The loss to second order about `image`, given the model of the round before."""
-    may_swing = last is not None and type(loss) is not QuadraticLoss
-    least_move = LEAST_MOVE * last.precision.rsqrt() if last is not None and may_swing else 0.0
 
     def expand(rows: slice) -> tuple[Tensor, Tensor]:
-        slope, curvature = derivatives_of(loss_of_rows(loss, rows) or loss, image[..., rows, :])
-        if last is not None and may_swing:
+        slope, curvature = slope_and_curvature(loss_of_rows(loss, rows) or loss, image[..., rows, :])
+        if last is not None:
             # Where a step has crossed a tighter bend than either end shows, Newton's method would swing.
             before = last.of_rows(rows)
-            secant = (slope - before.gradient).abs() / ((image[..., rows, :] - before.anchor).abs() + least_move)
+            move = (image[..., rows, :] - before.anchor).abs() + LEAST_MOVE * last.precision.rsqrt()
+            secant = (slope - before.gradient).abs() / move
             curvature = secant.where(secant > TIGHTER * torch.maximum(curvature, before.curvature), curvature)
         return slope, curvature
 
-    if type(loss) is PoissonLoss:
+    if last is not None and type(loss) is QuadraticLoss:
+        slope, curvature = gradient_of(loss, image), last.curvature
+    elif loss_of_rows(loss, slice(None)):
         slope, curvature = in_bands(expand, image.shape[-2], cost=8 * image.shape[-1], device=image.device)
     else:
         slope, curvature = expand(slice(None))
