@@ -271,6 +271,11 @@ def test_a_scan_that_waits_for_a_fixed_count_is_not_saturated():
     assert not ut.reconstruct(cube(counts), ut.Soft()).warnings
 
 
+def test_an_image_that_is_both_faint_and_small_says_so():
+    small, large = (run(returns(np.full((side, side), 90.0), 2), 40) for side in (8, 32))
+    assert "too faint" in " ".join(small.warnings) and not large.warnings
+
+
 def test_poisson_counts_hardly_ever_seem_saturated():
     rng = np.random.default_rng(0)
     captures = (cube(rng.poisson(mean, (6, 6, 2))) for mean in np.geomspace(3, 3000, 300))

@@ -32,6 +32,9 @@ EVEN_BLOCKS = 0.8  # the share of the blocks of four pixels that are supposed to
 LEAST_LATE = 0.01  # of the photons, in the last quarter of the gate
 FEWEST_IN_BLOCK = 24  # photons, from which their scatter is about chi-square
 
+# Nats, of all valid pixels and of their mean. Under both, about one image in three is wrong; see docs/calibration.md.
+LEAST_EVIDENCE, CLEAR_PIXEL = 400, 9
+
 ROUGH = 2.0  # pulse widths, by which a second difference of the delays is rough
 ROUGH_CHANCE = 0.01  # that an image in which half of them are rough is taken for a rougher one
 PEAK_WINDOW = 3.5  # pulse widths
@@ -104,6 +107,21 @@ def check_scatter(capture: Capture) -> bool:
         + ("" if scatter else " If the scan dwelt until each pixel had so many photons, only the signal is affected.")
     )
     return True
+
+
+def check_evidence(nats: Floats) -> bool:
+    """Is the image both faint and small? It then rests on what few neighbours share, and no test here has power.
+
+    Args:
+        nats: (valid pixels,) the log-likelihood ratio of each one's return against background.
+    """
+    is_weak = len(nats) > 2 and nats.sum() < min(LEAST_EVIDENCE, CLEAR_PIXEL * len(nats))
+    if is_weak:
+        warn(
+            "The returns are too faint to be clear in single pixels, and too few to check each other, so many valid "
+            "pixels may be wrong. Record for longer."
+        )
+    return bool(is_weak)
 
 
 def check_skew(time: Floats, is_clear: Flags) -> bool:

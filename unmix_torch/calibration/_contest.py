@@ -21,7 +21,7 @@ from unmix_torch.physics import TimeProfile
 from unmix_torch.physics.pulse import GaussianPulse
 
 CLEAR = 2.0  # standard errors, by which a rival must lead
-MATERIAL_LEAD = 0.1  # of what its returns gain; among millions of photons, a smaller lead is the pulse's fine shape
+MATERIAL_LEAD = 0.25  # of what its returns gain; among millions of photons, a smaller lead is the pulse's fine shape
 SURE_PIXEL = 10.0  # nats; in judging that, no pixel counts for more, or one retroreflector would decide
 SURE_RETURNS = (
     8.0  # nats; of some thirty widths and pools that are tried, noise gives one so many in 1% of the captures
@@ -31,6 +31,7 @@ SUSPECT_PULSE, USUAL_PULSE, WIDE_PULSE = 1 / 100, 1 / 50, 1 / 25
 NEAR_HUMP = 6  # pulse widths after the firing; a hump that peaks earlier starts at the lidar, as backscatter does
 RESOLVED = 1.5  # ticks; no narrower hump can be told from a pulse
 SEARCH_BINS, MOST_BINS = 1024, 4096  # in the gate: where the pulse is sought, and where it is known to be short
+WIDE_HUMP, SUSPECT_HUMP = 5, 3  # times the width of the widest pulse that the search under such a hump starts from
 HUMP_BINS = 32  # in a hump's width, which is enough
 FEW_RETURNS = 0.25  # of the pixels
 MOST_SKEW = 0.02  # of a hump's power, which a Gaussian may leave unexplained
@@ -177,7 +178,7 @@ def contest_hump(capture: Capture, peaks: list[SharedPeak], may_shape: bool) -> 
         return None
     contest = Contest(capture, max(math.ceil(capture.span / SEARCH_BINS), int(width / HUMP_BINS)))
     first = contest.first_fit()
-    widest = min(USUAL_PULSE * reach / contest.stride, first.sigma / 3)
+    widest = min(USUAL_PULSE * reach / contest.stride, first.sigma / (WIDE_HUMP if is_wide else SUSPECT_HUMP))
     background = contest.forecast(replace(first, sigma=widest, fits_width=True, shape=None, widest=widest))
     has_returns = contest.has_returns(background)
     is_another_image = background.sigma < first.sigma / 1.5 if has_returns else is_wide

@@ -39,6 +39,8 @@ def with_timing(capture: Capture, *, echoes: bool, may_widen_gate: bool) -> Capt
         verdict = search_pulse(probe) if width is None else contest_hump(probe, peaks, may_shape)
     if verdict:
         width = verdict.width
+        if isinstance(widths := probe.instrument.tick_widths, TimeProfile):  # under a wider pulse they would not show
+            blank = _with(blank, tick_widths=widths)
         probe = _first_fit(blank, width)
         peaks = shared_peaks(probe)
     if may_shape and (given.pulse or width):

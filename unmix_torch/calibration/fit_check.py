@@ -30,6 +30,7 @@ MOST_UNEXPLAINED, MOST_UNEVENNESS = 0.15, 0.15  # of the signal, and of the back
 NEGLIGIBLE = 0.01  # of all photons
 MOST_DEPLETION = 0.25  # of the background after a return
 MOST_STEP = 0.4  # the same where the background has a shape, whose trend is known only roughly
+STEP_SIGMAS = 4.0, 1.5  # standard errors of a step: from the trend before it, and from the noisier one after it
 EARLY_PARTS = 4  # of the time before the returns; the emptiest is the background, as others may hold a nearer surface
 CHANCE_MISFIT = 6.0  # noise gives a higher `misfit` in one pixel of 2,000
 
@@ -77,6 +78,7 @@ def check_fit(capture: Capture, result: Result) -> Result:
     if seen is result and not isinstance(capture.model.skew, Tensor):
         is_clear = result.valid & (evidence > math.log(capture.span / capture.pulse.sigma))
         _checks.check_skew(capture.model.axis.unwrap(fitted.strongest).numpy() / _unit(capture), is_clear.numpy())
+    _checks.check_evidence(evidence[fitted.valid].numpy())
     check_glare(capture, result)
     misfit = misfit * (capture.live & is_visited)
     dispersion = ((misfit - CHANCE_MISFIT) / (seen.signal + 1)).clamp(0, 1)
@@ -212,12 +214,15 @@ def _step_in_shape(capture: Capture, about_returns: Counts, fitted: Fitted) -> f
         return 0.0
     room = float(OFFSETS[-1]) * max(capture.pulse.sigma, 1)
     counts = about_returns.pooled(fitted.valid & (fitted.strongest > room) & (fitted.strongest < capture.span - room))
-    zones = torch.stack([_flank(counts, start, start + 4).seen for start in (-12, -8, 4, 8)]) + 1
-    earlier, early, late, later = zones.log().tolist()
-    slope = min(early - earlier, later - late, 0)  # the steeper flank's, from one zone to the next
-    step = min(earlier + 4 * slope, early + 3 * slope) - late
-    noise = math.sqrt(4**2 * 2 / float(zones.min()))  # mostly that of the slope
-    return 1 - math.exp(-step) if step > max(SIGMAS / 2 * noise, -math.log(1 - MOST_STEP)) else 0.0
+    far_early, early, late, far_late = (float(_flank(counts, start, start + 4).seen) + 1 for start in (-12, -8, 4, 8))
+    # Each flank's trend is carried across the three zones to the other flank, and both must miss it.
+    forward = math.log(min(early, far_early) / late) + 3 * min(math.log(early / far_early), 0)
+    backward = math.log(min(early, far_early) / late) + 3 * min(math.log(far_late / late), 0)
+    forward_noise = math.sqrt(4**2 / early + 3**2 / far_early + 1 / late)
+    backward_noise = math.sqrt(4**2 / late + 3**2 / far_late + 1 / early)
+    share = 1 - math.exp(-min(forward, backward))
+    is_clear = forward > STEP_SIGMAS[0] * forward_noise and backward > STEP_SIGMAS[1] * backward_noise
+    return share if is_clear and share > MOST_STEP else 0.0
 
 
 def _warns_of_depletion(capture: Capture, share: float) -> bool:
