@@ -30,7 +30,7 @@ MOST_UNEXPLAINED, MOST_UNEVENNESS = 0.15, 0.15  # of the signal, and of the back
 NEGLIGIBLE = 0.01  # of all photons
 MOST_DEPLETION = 0.25  # of the background after a return
 MOST_STEP = 0.4  # the same where the background has a shape, whose trend is known only roughly
-STEP_SIGMAS = 4.0, 1.5  # standard errors of a step: from the trend before it, and from the noisier one after it
+STEP_SIGMAS = 3.0, 1.5  # standard errors of a step: from the trend before it, and from the noisier one after it
 EARLY_PARTS = 4  # of the time before the returns; the emptiest is the background, as others may hold a nearer surface
 CHANCE_MISFIT = 6.0  # noise gives a higher `misfit` in one pixel of 2,000
 
