@@ -80,7 +80,7 @@ def test_all_methods_share_one_simulation(unmix, quick, monkeypatch):
     from unmix_torch.simulation import simulator
 
     drawn, draw = [], simulator.draw_photons
-    monkeypatch.setattr(simulator, "draw_photons", lambda *given: drawn.append(1) or draw(*given))
+    monkeypatch.setattr(simulator, "draw_photons", lambda *given, **keys: drawn.append(1) or draw(*given, **keys))
     unmix("evaluate", "-m", *quick, "method=pixelwise,count,oracle", "seed=0,1")
     assert len(drawn) == 2
 
