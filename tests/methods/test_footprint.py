@@ -203,3 +203,16 @@ def test_a_users_method_takes_the_keys_and_the_others_refuse_them(array):
         ut.reconstruct(capture, ut.Unmixing())
     with pytest.raises(ut.InputError, match="surfaces"):
         ut.reconstruct(capture, ut.Soft(surfaces=2))
+
+
+def test_noise_in_the_sky_stays_invalid_and_dark():
+    scene = ut.Scene(2 + 0.002 * COLUMN, (ROW > 32).float())
+    result = SOFT(draw(scene, protocol="paper", signal=0.7, background=1, beam=1.5))
+    assert not result.valid[:22].any() and result.valid[36:].all()
+    assert result.signal[:22].mean() < 0.05 * result.signal[36:].mean()
+
+
+def test_a_sheet_of_glass_is_not_laid_beside_the_wall_in_silence():
+    wall = ut.Scene(torch.full((32, 32), 2.0), torch.ones(32, 32))
+    with pytest.warns(ut.UnmixWarning, match="If it is glass"):
+        SOFT(draw(wall, signal=1000, veil=1.0, veil_share=0.4, beam=2.0))

@@ -16,7 +16,7 @@ from unmix_torch.errors import InputError
 from unmix_torch.methods.footprint._registration import registered_guide
 from unmix_torch.methods.footprint._texture import predicted_texture
 from unmix_torch.methods.footprint._tiles import Start, invert_in_tiles
-from unmix_torch.methods.footprint._validity import inpainted, rests_on_photons, valid_points
+from unmix_torch.methods.footprint._validity import check_layers, inpainted, rests_on_photons, valid_points
 from unmix_torch.result import Result
 
 __all__ = ["invert_footprint"]
@@ -59,13 +59,16 @@ def invert_footprint(capture: Capture, first: Result) -> Result:
     if guide is not None:
         points = inpainted(points, footprint.repeat(known), guide, capture.pulse.sigma)
 
+    valid = valid_points(footprint, first.valid, signal, points) & footprint.repeat(capture.live)
+    check_layers(footprint.repeat(time)[valid], points.time[valid], capture.pulse.sigma)
+
     signal = points.signal * footprint.repeat(model.response)
     return replace(
         first,
         depth=_depth_at(capture, points.time),
         signal=signal,
         reflectivity=signal / footprint.repeat(model.pulses * model.image(capture.instrument.gain)),
-        valid=valid_points(footprint, first.valid, points) & footprint.repeat(capture.live),
+        valid=valid,
         depth_std=points.variance.sqrt() * capture.metres_per_tick,
         misfit=None,
     )

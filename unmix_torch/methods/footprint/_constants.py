@@ -49,12 +49,12 @@ START_STEPS = 2  # over the graph, by which the first result is spread
 START_FLOOR = 1e-4  # the first probability of every other candidate
 ROUNDS = 12
 SHARPNESS = (0.8, 3.0)  # in the first round, and in the last
-EVIDENCE_WEIGHT = 2.5  # the prior is sharpened, so the evidence must be too
+EVIDENCE_WEIGHT = 2.0  # the prior is sharpened, so the evidence must be too
 EVIDENCE_STEP = 7.0  # the most by which a round moves the log-evidence
 POOLING = 0.65  # the share of a point's evidence that it takes from its neighbours
 ABSENT = 0.002  # the probability below which a surface's brightness is unknown
 FINAL_POOLING = 0.3  # the share of the last probabilities that a point takes from its neighbours
-FIRST_PHOTONS = 2.5  # the signal at which the first result weighs as much as the inference
+FIRST_PHOTONS = 3.0  # the signal at which the first result weighs as much as the inference
 MEAN_STEPS = 1.5  # from the median, over which a point's time is averaged
 
 # Depth and signal within a surface.
@@ -80,6 +80,8 @@ STEP_LENGTH = 0.002  # of a path, in changes of the colours' roots
 
 # Validity.
 OUTSHONE, BLACK = 0.6, 0.05  # shares of its pixel's light, below which a point needs evidence of its own
+LAYER_DEPTH = 5.0  # pulse widths within which points are counted as one layer
+NEW_LAYER = 3.0, 0.05  # the factor by which a layer must grow, and the share of points that it must gain, for a warning
 OWN_EVIDENCE = 1.5  # log-odds of a point, on average over 3 x 3
 
 # The variance of the time.

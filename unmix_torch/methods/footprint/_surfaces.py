@@ -57,7 +57,9 @@ def choose_surfaces(histograms: Histograms, graph: Graph, time: Tensor, signal: 
 
     # Mean-field inference is too sure of itself, and with few photons the first result has the better prior.
     first_weight = c.FIRST_PHOTONS / signal[..., None]
-    probability = torch.lerp(probability, graph.mean(probability), c.FINAL_POOLING) + first_weight * start
+    probability = torch.lerp(probability, graph.mean(probability), c.FINAL_POOLING) + first_weight * start / start.sum(
+        -1, keepdim=True
+    )
     return _summarise(probability / probability.sum(-1, keepdim=True), brightness, histograms.times, steps)
 
 

@@ -87,10 +87,11 @@ def _with_first(points: Points, first: Start, footprint: Footprint, texture: Ten
     variance = points.variance + c.FIRST_NOISE * (1 - brightness) * first.variance
 
     signal = texture * interpolated(first.signal / footprint.received(texture))
-    noise = points.signal * factor**2 + c.LEAST_SIGNAL
+    noise = points.signal * factor + c.LEAST_SIGNAL
     signal_share = noise / (noise + c.SIGNAL_BIAS * texture.square() * squared_bias(points.signal / texture))
-    if footprint.reach:  # the first signal may be that of a neighbour's surface
-        signal_share = signal_share * on_one_surface
+    # On another surface, the first signal is a neighbour's. Without a beam, it is still better than a noisy one.
+    if footprint.reach or factor > 1:
+        signal_share = signal_share * (1 - (1 - on_one_surface) * (1 if footprint.reach else brightness))
     return Points(
         time=torch.lerp(points.time, time, time_share),
         signal=torch.lerp(points.signal, signal, signal_share),

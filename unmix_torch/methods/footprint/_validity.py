@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unmix_torch.errors import warn
 from unmix_torch.methods.footprint import _constants as c
 from unmix_torch.methods.footprint._refinement import Points
 from unmix_torch.optim.filters import box_mean, box_sum
@@ -21,16 +22,37 @@ def rests_on_photons(valid: Tensor, signal: Tensor, error: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def valid_points(footprint: Footprint, valid: Tensor, points: Points) -> Tensor:
+def valid_points(footprint: Footprint, valid: Tensor, signal: Tensor, points: Points) -> Tensor:
     """The points of the (H, W) `valid` pixels; but one whose pixel's light is mostly from others speaks for itself.
 
-    Such a point is valid if its own signal is clear. If not, it is empty where it is black, or joins empty sky.
+    Such a point is empty if its own signal is not clear, and it is black or joins empty sky. It is valid if its signal
+    is clear, and the first result's (H, W) `signal` glares into its pixel.
     """
     own_share = points.signal / footprint.received(points.signal).clamp(min=1e-9)
     is_outshone, is_clear = own_share < c.OUTSHONE, box_mean(points.log_odds.log1p(), 1).expm1() > c.OWN_EVIDENCE
     is_clear &= points.log_odds > c.OWN_EVIDENCE / 2
-    is_empty = ~footprint.repeat(valid) & ~(is_outshone & is_clear) | ((own_share < c.BLACK) & ~is_clear)
+    is_dazzled = points.signal < c.OUTSHONE * footprint.received(footprint.repeat(signal * valid))
+    is_empty = ~footprint.repeat(valid) & ~(is_dazzled & is_clear) | ((own_share < c.BLACK) & ~is_clear)
     return ~_joined(is_empty | (is_outshone & ~is_clear), is_empty)
+
+
+@torch.no_grad()
+def check_layers(before: Tensor, after: Tensor, pulse_width: float) -> None:
+    """Warn if many of the (n,) valid points have moved to depths that the first result hardly shows.
+
+    Where every pixel sees two surfaces, one behind the other, the inversion can only lay them side by side.
+    """
+    growth, least = c.NEW_LAYER
+    layers, index = (torch.stack([before, after]) / (c.LAYER_DEPTH * pulse_width)).round().unique(return_inverse=True)
+    first, sharp = (torch.bincount(each, minlength=len(layers)) for each in index)
+    has_moved = (after - before).abs() > c.LAYER_DEPTH * pulse_width
+    is_new = has_moved & (sharp > growth * first)[index[1]]
+    if (share := float(is_new.float().mean())) > least:
+        warn(
+            f"{share:.0%} of the points lie on a surface that the pixels alone hardly show. That is right for fine "
+            "structure, such as a fence. If it is glass, or an echo of the optics, its pattern is false: leave it out "
+            "with instrument.gate."
+        )
 
 
 def inpainted(points: Points, known: Tensor, guide: Tensor, pulse_width: float) -> Points:
