@@ -368,3 +368,12 @@ def test_in_dim_foliage_the_uncertainty_covers_the_pixels_without_a_photon(metho
     result = method()(capture)
     error = (result.depth - capture.truth.depth).abs()
     assert ((error > 0.06) & (error > 3 * result.depth_std))[result.valid].float().mean() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_sky_does_not_borrow_the_evidence_of_one_bright_pixel(seed):
+    signal = torch.zeros(3, 3)
+    signal[seed % 3, seed // 3] = 1700
+    lidar = {"bin_width": 100e-12, "period": 10e-9, "pulses": 10**6, "seed": seed}
+    capture = ut.simulate(ut.Scene(torch.ones(3, 3), signal), signal=1700 / 9, background=300, **lidar)
+    assert torch.equal(ut.Soft()(capture).valid, signal > 0)

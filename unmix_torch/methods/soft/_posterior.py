@@ -17,7 +17,7 @@ from unmix_torch.methods.soft._own_peaks import unseen_variance, with_own_peaks
 from unmix_torch.methods.soft._photon_groups import merge_width
 from unmix_torch.methods.soft._prior import Prior
 from unmix_torch.methods.soft._time_grid import TimeGrid
-from unmix_torch.methods.soft._validity import continuity, is_glow, is_surface
+from unmix_torch.methods.soft._validity import is_glow, is_surface, signal_steps
 from unmix_torch.optim.filters import image_mean
 from unmix_torch.photons.returns import Returns, ReturnStatistics, map_image_returns
 
@@ -80,8 +80,8 @@ def find_surface(
     log_odds = posterior.log_odds.detach()
     if taken is None and not capture.model.background.is_flat:
         log_odds = log_odds.masked_fill(is_glow(capture, posterior.time + capture.model.skew), c.LOG_ODDS_RANGE[0])
-    alike = continuity(signal, variance=scored_signal / statistics.kept + statistics.detectable**-2)
-    valid = is_surface(log_odds, alike, capture.span / plain(grid.unit)) & capture.live
+    steps = signal_steps(signal, variance=scored_signal / statistics.kept + statistics.detectable**-2)
+    valid = is_surface(log_odds, steps, capture.span / plain(grid.unit)) & capture.live
 
     unseen = torch.zeros_like(time)
     if allows_lone_pixels:

@@ -16,33 +16,38 @@ from unmix_torch.optim.solver import minimise
 
 
 @torch.no_grad()
-def continuity(signal: Tensor, variance: Tensor) -> Tensor:
-    """(H, W) near 1 where a pixel's `signal` goes on into the next row and column, and near 0 where it jumps.
+def signal_steps(signal: Tensor, variance: Tensor) -> Tensor:
+    """(2, H, W) the squared steps of `signal` to the next row and column, in standard errors.
 
-    The `variance` is that of an estimate from one pixel's photons.
+    The (H, W) `variance` is that of an estimate from one pixel's photons.
     """
-    steps = (differences(signal).square() / (2 * variance + differences(variance)).clamp(min=1e-9)).sum(0)
-    return (1 + steps / c.SIGNAL_EDGE**2) ** -2
+    return differences(signal).square() / (2 * variance + differences(variance)).clamp(min=1e-9)
 
 
 @torch.no_grad()
-def is_surface(log_odds: Tensor, alike: Tensor, depths: float) -> Tensor:
+def is_surface(log_odds: Tensor, steps: Tensor, depths: float) -> Tensor:
     """(H, W) the regions whose `log_odds` of a surface outweigh their outline, and the best that noise does.
 
-        maximise over sets:  sum of the log-odds inside - OUTLINE_COST * sum of `alike` along the outline
+        maximise over sets:  sum of the log-odds inside - OUTLINE_COST * length of the outline
 
-    That set is where the log-odds are positive after denoising with total variation. An outline is
-    free where the signal jumps, as a bright target says nothing for the sky beside it. Noise can choose among all
-    pixels and `depths`, so each connected region must then exceed 2 log(pixels * depths) + `REGION_MARGIN`.
+    That set is where the log-odds are positive after denoising with total variation. Noise can choose among all pixels
+    and `depths`, so each connected region must then exceed 2 log(pixels * depths) + `REGION_MARGIN`.
+
+    A bright target says nothing for the sky beside it. So where the `steps` of `signal_steps` show a jump, an outline
+    is free, and the parts at its two sides must each earn `REGION_MARGIN` by themselves.
     """
     log_odds = log_odds - math.log(depths + 1) / c.FREE_PIXELS
     bounded = log_odds.clamp(*c.LOG_ODDS_RANGE)
-    outline, start = TotalVariation(weights=alike), box_mean(bounded, 1)
+    outline, start = TotalVariation(weights=(1 + steps.sum(0) / c.SIGNAL_EDGE**2) ** -2), box_mean(bounded, 1)
     inside = minimise(QuadraticLoss(bounded, 1.0), outline, c.OUTLINE_COST, start, rounds=c.OUTLINE_ROUNDS) > 0
-    region = label_regions(inside).flatten()
-    evidence = log_odds.new_zeros(len(region) + 1).scatter_add_(0, region, log_odds.flatten())
+
+    def evidence_of(regions: Tensor) -> Tensor:
+        sums = log_odds.new_zeros(regions.numel() + 1).scatter_add_(0, regions.flatten(), log_odds.flatten())
+        return pick(sums, regions)
+
     needed = 2 * math.log(math.prod(log_odds.shape[-2:]) * depths) + c.REGION_MARGIN
-    return inside & pick(evidence > needed, region).view_as(inside)
+    valid, is_alike = inside & (evidence_of(label_regions(inside)) > needed), steps < c.LIKE_SIGMAS**2
+    return valid if is_alike.all() else valid & (evidence_of(label_regions(valid, is_alike)) > c.REGION_MARGIN)
 
 
 @torch.no_grad()
