@@ -20,7 +20,7 @@ def capture(scene):
 
 @pytest.fixture(scope="module")
 def first(capture):
-    return ut.reconstruct(capture, ut.Soft())
+    return ut.Soft()(capture)
 
 
 @pytest.fixture

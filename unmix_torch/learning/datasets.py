@@ -258,9 +258,8 @@ def list_scenes(scenes: Any) -> list[Scene | str]:
 def _list_levels(levels: Any) -> list[tuple[float, float]]:
     if levels is None:
         return []
-    is_pair = (
-        isinstance(levels, Sequence) and len(levels) == 2 and all(isinstance(each, int | float) for each in levels)
-    )
+    # A list of two numbers is no pair: it is what YAML makes of [10:2, 2:50], and `parse_level` says so.
+    is_pair = isinstance(levels, tuple) and all(isinstance(each, int | float) for each in levels)
     return [parse_level(level) for level in (levels if isinstance(levels, list | tuple) and not is_pair else [levels])]
 
 
