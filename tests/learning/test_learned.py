@@ -84,3 +84,13 @@ def test_it_adds_no_noise_where_neighbours_tell_nothing():
     # Both see the same photons, so their errors are compared pixel by pixel. A user would not notice 5% more.
     added = learned.abs() - soft.abs()
     assert added.mean() + 3 * added.std() / added.numel() ** 0.5 < 0.05 * soft.abs().mean()
+
+
+@pytest.mark.parametrize("wall", [2, 100])
+def test_a_retroreflector_has_no_halo(wall):
+    intensity = torch.ones(48, 48)
+    intensity[20:26, 20:26] = 1000
+    scene = ut.Scene(torch.full((48, 48), 3.0), intensity)
+    capture = ut.simulate(scene, signal=wall * float(intensity.mean()), background=10, bin_width=80e-12)
+    signal = ut.Learned()(capture).signal
+    assert float(signal[intensity == 1].mean()) == pytest.approx(wall, rel=0.15)

@@ -43,7 +43,7 @@ class Constant(nn.Module):
 
 
 def test_an_output_of_zeros_is_nearly_soft(capture, first):
-    result = ut.reconstruct(capture, ut.Learned(network=Constant()))
+    result = ut.Learned(network=Constant())(capture)
     # Each of the ten other candidates pulls by under 1/25 of a pulse width, and they pull both ways.
     assert (result.depth - first.depth).abs().max() < 0.2 * pulse_width(capture)
     torch.testing.assert_close((result.signal, result.depth_std), (first.signal, first.depth_std))

@@ -66,7 +66,8 @@ class Refiner(UNet):
         if isinstance(inputs, Tensor):
             return super().forward(inputs)
         features, offsets, signals, spread = inputs
-        first = FirstEstimate(features, offsets, _log_odds(inputs), *signals.split(1, 1), spread)
+        signal, textured, error = signals.split(1, 1)
+        first = FirstEstimate(features, offsets, _log_odds(inputs), signal, textured, error, spread)
         refined = apply_outputs(super().forward(features), first, mode=mode, training=self.training)
         return Outputs(refined.shift, refined.signal, refined.depth_std)
 

@@ -112,7 +112,7 @@ def random_capture(
     """
     rules = choose_protocol(protocol or ("histogram" if rng.random() < 0.65 else "paper"))
     brightness, ambient = _random_light(scene, rules.falls_off, rng)
-    signal, background = levels[rng.integers(len(levels))] if levels else _random_level(rng)
+    signal, background = levels[int(rng.integers(len(levels)))] if levels else _random_level(rng)
     background *= has_background
     if instrument is None and protocol is not None:
         instrument = for_any_tile(rules.instrument)

@@ -72,7 +72,7 @@ def simulated(
     """Datasets to train and to validate on. `light` holds further arguments of `SimulatedCaptures`."""
     training, validation = split_scenes(scenes)
     # A network on histograms needs its own number of bins. `Learned` is meant for any tick.
-    shared = light | {
+    shared: dict[str, Any] = light | {
         "size": sizes.tile_size,
         "bins": None if can_pool(method) else getattr(method, "bins", None) or BINS,
     }

@@ -62,7 +62,7 @@ def as_tiny_image(scene: Scene, rng: np.random.Generator) -> Scene:
 
 def _smooth_noise(scene: Scene, grains: tuple[float, float], rng: np.random.Generator) -> torch.Tensor:
     """An image of the scene's shape and about unit variance, whose grain in pixels lies between `grains`."""
-    grain = np.exp(rng.uniform(*np.log(grains), 2))
+    grain = np.exp(rng.uniform(np.log(grains[0]), np.log(grains[1]), 2))
     coarse = torch.from_numpy(rng.normal(size=np.ceil(scene.depth.shape / grain).astype(int) + 1)).float()
     return torch.nn.functional.interpolate(coarse[None, None], scene.depth.shape, mode="bicubic")[0, 0]
 

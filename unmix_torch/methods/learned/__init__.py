@@ -44,9 +44,9 @@ class NetworkEvidence(NamedTuple):
 
     def frame(self, index: int) -> "NetworkEvidence":
         """The evidence of one capture of a batch."""
-        first, *images = self
         part = slice(index, index + 1)
-        return NetworkEvidence(self.first._make(each[part] for each in first), *(each[part] for each in images))  # type: ignore[arg-type]
+        first = FirstEstimate(*(images[part] for images in self.first))
+        return NetworkEvidence(first, self.time[part], self.valid[part], self.recorded_share[part])
 
 
 class Learned(Method):
@@ -137,7 +137,7 @@ class Learned(Method):
             )
 
         def apply(rows: slice) -> Refined:
-            part = first._make(images[..., rows, :] for images in first)
+            part = FirstEstimate(*(images[..., rows, :] for images in first))
             mode, training = self.estimate_ == "mode", self.network.training
             return apply_outputs(outputs[..., rows, :], part, mode=mode, training=training)
 

@@ -20,6 +20,7 @@ from unmix_torch.result import Result
 
 LIMIT = 8.0  # no feature leaves the range that training covers by much
 DARK = 0.02  # photons; keeps ratios finite
+SMOOTHING = 4  # about how many times smaller the error of `Soft`'s signal is than a pixel's noise
 REACH = 4  # pixels; the radius of the widest box that a feature averages over
 Images = TypeVar("Images", "_Images", CandidateScores)
 
@@ -48,7 +49,7 @@ class FirstEstimate(NamedTuple):
         log_odds: the log-likelihood ratio that the pixel's own photons give a return at each candidate.
         signal: the recorded signal photons.
         textured_signal: the same, if the signal had the background's texture.
-        signal_error: about the error of `signal`.
+        signal_error: about the error of `signal`: the root of the photons in a pulse nearby, over `SMOOTHING`.
         depth_std: in pulse widths.
     """
 
@@ -165,14 +166,14 @@ def first_estimate(capture: Capture, first: Result, rivals: Tensor | None = None
         scores.log_odds,
         signal[None],
         (images.texture * local_signal)[None],
-        images.noise[None] / 4,
+        images.noise[None] / SMOOTHING,
         depth_std[None],
     )
     return FirstEstimate(*(each.view(len(each), -1, height, width).transpose(0, 1) for each in channels))
 
 
 def _of_rows(images: Images, rows: slice) -> Images:
-    return images._make(image[..., rows, :] for image in images)
+    return type(images)(*(image[..., rows, :] for image in images))
 
 
 def _features(images: _Images, scores: CandidateScores) -> dict[str, Tensor]:

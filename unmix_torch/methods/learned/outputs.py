@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unmix_torch.methods.learned._proposals import CANDIDATE_NAMES, CANDIDATES
-from unmix_torch.methods.learned.features import FirstEstimate
+from unmix_torch.methods.learned.features import SMOOTHING, FirstEstimate
 
 OUTPUT_NAMES = ("nudge", "texturing", "brightening", "widening", *(f"{name}.vote" for name in CANDIDATE_NAMES))
 OUTPUTS = len(OUTPUT_NAMES)
@@ -17,6 +17,7 @@ SAME_SURFACE = 3.0  # pulse widths
 CERTAIN_LOG_ODDS = 12.0  # of a pixel's own photons, which noise hardly ever reaches
 OVERRULE_BELOW = 0.01  # the network's probability for a certain return; some pixel of a large image has a false one
 MOST_NUDGE = 2 * GAIN  # off a certain return: two standard errors
+MOST_CONTRAST = 10.0  # of the neighbourhood's photons over the pixel's own; training had hardly any more
 MIN_RIVAL_PROBABILITY = 0.1  # the highest whose neglect costs the validation tiles under 1% of depth error
 
 
@@ -46,13 +47,17 @@ def apply_outputs(outputs: Tensor, first: FirstEstimate, *, mode: bool = False, 
 
     Args:
         mode: put each depth on its likeliest surface, and not between two.
-        training: leave out the rules that keep a pixel on its surface, which would cut the gradient.
+        training: leave out the rules that guard a pixel's surface and signal, which would cut the gradient.
     """
     nudge, texturing, brightening, widening, votes = outputs.float().contiguous().split([1, 1, 1, 1, CANDIDATES], 1)
     signal, offsets = first.signal, first.offsets
     precision = (1 + signal).sqrt()  # of the pixel's own depth, so that bright pixels move little
     voted = probabilities = (GAIN * votes - (1 + DISTANCE_COST * precision * offsets.abs()).log()).softmax(1)
+    change = texturing * (first.textured_signal - signal) + brightening * first.signal_error
     if not training:
+        # Both terms scale with the neighbourhood's light, and would draw a halo round a retroreflector.
+        contrast = (SMOOTHING * first.signal_error / precision).square()
+        change = change * (MOST_CONTRAST / contrast).clamp(max=1).square()
         is_certain = first.log_odds > CERTAIN_LOG_ODDS
         nudge = nudge.clamp(-MOST_NUDGE, MOST_NUDGE).where(is_certain.any(1, keepdim=True), nudge)
         if not mode:
@@ -61,7 +66,7 @@ def apply_outputs(outputs: Tensor, first: FirstEstimate, *, mode: bool = False, 
         probabilities = _on_likeliest_surface(probabilities, offsets)
     return Refined(
         shift=(probabilities * offsets).sum(1, keepdim=True) + nudge / (GAIN * precision),
-        signal=(signal + texturing * (first.textured_signal - signal) + brightening * first.signal_error).clamp(min=0),
+        signal=(signal + change).clamp(min=0),
         depth_std=first.depth_std * widening.clamp(-MOST_WIDENING, MOST_WIDENING).exp(),
         probabilities=voted,
     )
