@@ -3,7 +3,10 @@ import pytest
 import torch
 from scipy import ndimage
 
-from unmix_torch.photons.censoring import agrees_with_median, connected_groups
+from unmix_torch import Capture, GaussianPulse, Instrument
+from unmix_torch.photons.censoring import agrees_with_median, censor, connected_groups
+from unmix_torch.photons.superpixels import square_around
+from unmix_torch.photons.windowing import Clusters, Windower
 
 
 @pytest.mark.parametrize("period", [None, 100])
@@ -29,3 +32,12 @@ def test_groups_end_at_gaps_and_at_jumps_but_not_at_the_periods_end(device):
     found = connected_groups(time.to(device), known.to(device), 7, 100).cpu()[known].tolist()
     halves = np.hstack([ndimage.label(known[:, :10])[0], 1000 + ndimage.label(known[:, 10:])[0]])[known].tolist()
     assert len(set(found)) == len(set(halves)) == len(set(zip(found, halves, strict=True)))
+
+
+def test_a_pixel_without_photons_in_a_bright_surfaces_window_is_not_on_it():
+    pixel = np.delete(np.arange(81), 40).repeat(12)
+    lidar = Instrument(1.0, None, (0.0, 200.0), GaussianPulse(1.0), background=1.0)
+    windower, pixels = Windower(Capture.from_pixels(pixel, np.full(len(pixel), 50), (9, 9), lidar), 4), torch.arange(81)
+    clusters = Clusters(*(field.view(9, 9) for field in windower(pixels, *square_around(pixels, (9, 9), 1))))
+    valid = censor(windower, clusters, windower.accepts(clusters, 0.01))
+    assert (~valid).flatten().nonzero().tolist() == [[40]]

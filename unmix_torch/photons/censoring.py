@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from unmix_torch._kernels.bands import in_bands
 from unmix_torch.capture import Capture
 from unmix_torch.photons.clusters import beats_noise
+from unmix_torch.photons.returns import signed_poisson_llr
 from unmix_torch.photons.windowing import Clusters, Windower
 from unmix_torch.physics.time_axis import shortest_lag
 
@@ -18,6 +19,7 @@ ROM_RADIUS = 2
 ROM_ROUNDS = 2  # overlapping superpixels share noise clusters, and so confirm each other in the first
 AGREEMENT = 7.0  # pulse widths
 IMAGE_FALSE_ALARM = 1e-4  # the nominal chance that noise anywhere in an image passes for certain signal
+SHORTFALL = 3.0  # a log-likelihood ratio that under 1% of the pixels on their lenders' surface reach
 FEWEST_ROUGH_PAIRS = 8  # fewer could all lie along one edge
 
 
@@ -36,6 +38,9 @@ def censor(windower: Windower, clusters: Clusters, accepted: Tensor) -> Tensor:
     def is_certain(photons: Tensor, noise: Tensor) -> Tensor:
         return beats_noise(photons, noise, windower.window_share, IMAGE_FALSE_ALARM / math.prod(capture.shape))
 
+    # A pixel that has far fewer photons in the window than its lenders have does not lie on their surface.
+    mean_of_members = clusters.size / clusters.members.clamp(min=1) * capture.live
+    accepted = accepted & (signed_poisson_llr(own.float(), mean_of_members) > -SHORTFALL)
     certain = accepted & is_certain(own, background)
     for _ in range(ROM_ROUNDS):
         accepted = certain | agrees_with_median(clusters.centre, accepted, tolerance, period)
