@@ -202,19 +202,7 @@ class NesterovPGD(Scheme):
         return model.anchor, model.anchor
 
     def stepper(self, model: QuadraticModel, round_: int) -> Step:
-        return self._step_with(model, self.inverse_step)
-
-    def advance(self, model: QuadraticModel, round_: int, state: State) -> State:
-        """A round, after which the steps are halved if they only swing."""
-        step, before = self._step_with(model, self.inverse_step * self.damping), state[0]
-        for _ in range(self.steps_a_round):
-            state = step(state)
-        if (state[0] - before).norm() < self.least_progress * (state[0] - state[1]).norm():
-            self.damping *= 2
-        return state
-
-    def _step_with(self, model: QuadraticModel, inverse_step: Tensor) -> Step:
-        minimiser = model.proximal_map(inverse_step)
+        minimiser = model.proximal_map(self.inverse_step * self.damping)
 
         def step(state: State) -> State:
             image, previous = state
@@ -222,6 +210,15 @@ class NesterovPGD(Scheme):
             return minimiser(ahead, -self.beta * gradient_of(self._value, ahead)), image
 
         return step
+
+    def advance(self, model: QuadraticModel, round_: int, state: State) -> State:
+        """A round, after which the steps are halved if they only swing."""
+        step, before = self.stepper(model, round_), state[0]
+        for _ in range(self.steps_a_round):
+            state = step(state)
+        if (state[0] - before).norm() < self.least_progress * (state[0] - state[1]).norm():
+            self.damping *= 2
+        return state
 
     def _value(self, image: Tensor) -> Tensor:
         return self.penalty(image[None, None])
