@@ -87,4 +87,5 @@ OWN_EVIDENCE = 1.5  # log-odds of a point, on average over 3 x 3
 # The variance of the time.
 POOLED_NOISE = 0.9  # over the information in 3 x 3 points
 BEND_NOISE = 10.0  # times the squared bend, on average over 3 x 3
+SLOPE_NOISE = 0.3  # times the squared slope, for each point that the footprint is wider than one
 FIRST_NOISE = 0.5  # times the first result's variance, where the signal is dim

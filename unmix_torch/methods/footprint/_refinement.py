@@ -11,6 +11,7 @@ from unmix_torch.methods.footprint._graph import Graph
 from unmix_torch.methods.footprint._histograms import Histograms
 from unmix_torch.methods.footprint._surfaces import Surfaces
 from unmix_torch.optim.filters import box_mean, box_sum
+from unmix_torch.optim.penalties import differences
 
 
 class Points(NamedTuple):
@@ -57,6 +58,9 @@ def refine(histograms: Histograms, graph: Graph, chosen: Surfaces, texture: Tens
 
     # The noise of the photons, and the detail that the footprint hides, of which there is more where a surface bends.
     variance = c.POOLED_NOISE / box_sum(weight, 1) + c.BEND_NOISE * box_mean(_squared_bend(time / step), 1)
+    # On a slope, unseen detail of the reflectivity moves the centre of a pixel's light, and with it the depth.
+    width = histograms.footprint.upsample * (histograms.footprint.reach / 2 + 1) - 1
+    variance = variance + c.SLOPE_NOISE * width * box_mean(differences(time / step).square().clamp(max=1).sum(0), 1)
     precision = histograms.at(histograms.back(histograms.exposure.square() / expected, histograms.pulse.square()), time)
     log_odds = signal.square() * precision / (2 * area)
     return Points(time, signal, variance * step**2 + chosen.rival_variance, log_odds)

@@ -87,7 +87,7 @@ def _with_first(points: Points, first: Start, footprint: Footprint, texture: Ten
     variance = points.variance + c.FIRST_NOISE * (1 - brightness) * first.variance
 
     signal = texture * interpolated(first.signal / footprint.received(texture))
-    noise = points.signal * factor + c.LEAST_SIGNAL
+    noise = (points.signal + first.signal) / 2 * factor + c.LEAST_SIGNAL
     signal_share = noise / (noise + c.SIGNAL_BIAS * texture.square() * squared_bias(points.signal / texture))
     # On another surface, the first signal is a neighbour's. Without a beam, it is still better than a noisy one.
     if footprint.reach or factor > 1:
