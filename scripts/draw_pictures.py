@@ -55,7 +55,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for script in sorted((ROOT / "gallery").glob("*.py")):
             runpy.run_path(str(script))
-            keep(next(Path("outputs/gallery", script.stem).glob("*.png")), f"gallery/{script.stem}.png")
+            keep(min(Path("outputs/gallery", script.stem).glob("*.png")), f"gallery/{script.stem}.png")
         draw_tutorial()
         main(["demo"])
         keep(Path("outputs/demo/demo.png"), "demo.png")

@@ -19,6 +19,8 @@ CLAIMS = {
     "adapt_to_a_capture": lambda errors, **_: errors["adapted"] < errors["soft"] - 3,
     "design_an_instrument": lambda errors, **_: errors["designed"] < min(errors["short"], errors["long"]) / 2,
     "histogram_network": lambda errors, **_: errors["network"] < errors["pixelwise"] / 3,
+    "camera_guide": lambda errors, **_: errors["after"] < 0.6 * errors["before"],
+    "beam_and_glare": lambda wrong, **_: wrong["before"] > 0.1 and wrong["after"] < 0.02,
     "own_detector": lambda errors, **_: abs(errors["rearmed"]) < 0.1 and errors["linear"] < -0.3,
 }
 
