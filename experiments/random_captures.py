@@ -188,7 +188,7 @@ def judge(capture: ut.Capture, drawn: Row, method: torch.nn.Module) -> Row:
     is_lit = capture.truth.signal > 0
     is_open_sky = torch.from_numpy(~ndimage.binary_dilation(is_lit, np.ones((3, 3))))
     is_off = ((result.depth - capture.truth.depth).abs() > limit) | is_open_sky
-    wrong = bool((result.valid & is_off).sum() >= max(3, 0.1 * result.valid.sum()))
+    wrong = bool(int((result.valid & is_off).sum()) >= max(3, 0.1 * int(result.valid.sum())))
     is_right = not wrong and bool(is_lit.any()) and bool((result.valid & ~is_off)[is_lit].float().mean() > 0.9)
     return {
         "wrong": wrong,

@@ -32,8 +32,8 @@ EVEN_BLOCKS = 0.8  # the share of the blocks of four pixels that are supposed to
 LEAST_LATE = 0.01  # of the photons, in the last quarter of the gate
 FEWEST_IN_BLOCK = 24  # photons, from which their scatter is about chi-square
 
-# Nats, of all valid pixels and of their mean. Under both, about one image in three is wrong; see docs/calibration.md.
-LEAST_EVIDENCE, CLEAR_PIXEL = 400, 9
+# Nats, of all valid pixels and of the clearest fifth. Under both, about one random image in three is wrong.
+LEAST_EVIDENCE, CLEAR_PIXEL = 400, 12
 
 ROUGH = 2.0  # pulse widths, by which a second difference of the delays is rough
 ROUGH_CHANCE = 0.01  # that an image in which half of them are rough is taken for a rougher one
@@ -115,7 +115,7 @@ def check_evidence(nats: Floats) -> bool:
     Args:
         nats: (valid pixels,) the log-likelihood ratio of each one's return against background.
     """
-    is_weak = len(nats) > 2 and nats.sum() < min(LEAST_EVIDENCE, CLEAR_PIXEL * len(nats))
+    is_weak = len(nats) > 2 and nats.sum() < LEAST_EVIDENCE and np.quantile(nats, 0.8) < CLEAR_PIXEL
     if is_weak:
         warn(
             "The returns are too faint to be clear in single pixels, and too few to check each other, so many valid "

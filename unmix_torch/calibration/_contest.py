@@ -119,7 +119,7 @@ class Contest:
         nats, variance = (each[counted] for each in self.lead(challenger.total, holder.total))
         gain = self.lead(challenger.total, challenger.background)[0][counted]
         weight = 1 / (abs(nats) + abs(gain) + SURE_PIXEL)
-        return _is_clear(nats, variance) and weight @ nats > MATERIAL_LEAD * (weight @ gain)
+        return _is_clear(nats, variance) and bool(weight @ nats > MATERIAL_LEAD * (weight @ gain))
 
     def is_gaussian(self, sigma: float) -> bool:
         """Whether the histogram of all pixels is a whole Gaussian of about that width, on a flat floor."""

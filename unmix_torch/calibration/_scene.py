@@ -83,13 +83,13 @@ def detect(data: Histograms, background: Floats, sigma: float, allowed: Flags | 
     ]
     coarse = Histograms(tables[0], tables[2], data.place, data.stride * step, data.cyclic)
     reach = math.ceil(2.5 * sigma / step)
-    kernel = gaussian(np.arange(-reach, reach + 1) * float(step), math.hypot(sigma, BIN_SIGMA), step)
+    kernel = gaussian(step * np.arange(-reach, reach + 1, dtype=np.float64), math.hypot(sigma, BIN_SIGMA), step)
     kernel *= kernel.sum() / (kernel @ kernel)  # so that a filtered count has the variance of its mean
     windows_in_gate = 1 + data.bins / (WINDOW_OVERLAP * max(sigma, 0.5))
     half = math.ceil((CORE + 1) * sigma / step) + 1
 
     owner, left = np.full(len(data.counts), -1), np.arange(len(data.counts))
-    peaks, windows, evidence = [], [], 0.0
+    peaks, windows, evidence = list[Indices](), list[list[Floats]](), 0.0
     for pool in POOLS:
         is_first = np.diff(data.place[left] // pool, prepend=-1) > 0
         sums = tables if pool == 1 else [np.add.reduceat(each[left], np.flatnonzero(is_first)) for each in tables]
@@ -101,14 +101,14 @@ def detect(data: Histograms, background: Floats, sigma: float, allowed: Flags | 
         bins, exists = coarse.window(peak, half, half)
         windows.append([each[found[:, None], bins] * exists for each in sums])
         label = np.full(len(height), -1)
-        label[found] = sum(map(len, peaks)) + np.arange(len(found))
+        label[found] = owner.max() + 1 + np.arange(len(found))
         owner[left] = label[is_first.cumsum() - 1]
         peaks.append(peak)
         evidence += float((height - math.log(windows_in_gate * len(height))).clip(min=0).sum())
         if not len(left := left[owner[left] < 0]):
             break
     counts, expected, exposure = (np.concatenate(each) for each in zip(*windows, strict=True))
-    middle, offset = np.concatenate(peaks) * step + (step - 1) / 2, np.arange(-half, half + 1) * float(step)
+    middle, offset = np.concatenate(peaks) * step + (step - 1) / 2, step * np.arange(-half, half + 1, dtype=np.float64)
     return Detections(owner, middle, offset, counts, expected + 1e-12, exposure, step, evidence)
 
 

@@ -74,8 +74,10 @@ def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) ->
 
     sizes = (rows[-1] + 1, cols[-1] + 1, len(shares))
     cells = torch.empty_like(tally.ticks)
-    cube = histograms_by_group(tally, torch.from_numpy(tile), (sizes[0] * sizes[1], sizes[2]), ticks_a_bin, cells=cells)
-    cube = cube.numpy().reshape(sizes) * zone
+    by_tile = histograms_by_group(
+        tally, torch.from_numpy(tile), (sizes[0] * sizes[1], sizes[2]), ticks_a_bin, cells=cells
+    )
+    cube = by_tile.numpy().reshape(sizes) * zone
     ready = (
         None if model.detector is None else model.at_knots(model.readiness, (edges[1:] + edges[:-1] - 1) / 2).numpy()
     )

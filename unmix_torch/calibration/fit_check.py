@@ -24,6 +24,7 @@ GATE_BINS = 64
 OFFSETS = torch.arange(-12, 12.1, 0.5, device="cpu")  # pulse widths
 SEARCH_PIXELS, SEARCH_BINS = 256, 256  # the most in which other returns are sought
 OWN_REACH = 4  # pulse widths from a fitted return, within which photons count as its own
+AT_THE_LIDAR = 2.5  # pulse widths
 SIGMAS = 6  # standard errors that a departure of the residual must reach
 MOST_TAIL = 0.06  # of the signal
 MOST_UNEXPLAINED, MOST_UNEVENNESS = 0.15, 0.15  # of the signal, and of the background
@@ -65,11 +66,11 @@ def check_fit(capture: Capture, result: Result) -> Result:
 
     Where a pixel's misfit is beyond chance, the model's own error outweighs the photons' noise. Its `depth_std` then
     gains the variance that the excess adds in a quasi-Poisson fit (Wedderburn 1974). The empty pixels of a sparse scan
-    are not valid.
+    are not valid, nor are returns in the backscatter at the lidar itself.
     """
     is_visited = torch.from_numpy(~unvisited(capture))
     if result.valid.shape == is_visited.shape:
-        result = replace(result, valid=result.valid & is_visited)
+        result = replace(result, valid=result.valid & is_visited & ~_is_backscatter(capture, result))
     seen = as_seen(capture, result)
     depth, signal = seen.surfaces()
     fitted = Fitted(capture.time_at(seen.depth), capture.time_at(depth), signal * capture.live, seen.valid)
@@ -88,6 +89,12 @@ def check_fit(capture: Capture, result: Result) -> Result:
         misfit, model_error = footprint.repeat(misfit), footprint.repeat(model_error)
     depth_std = None if result.depth_std is None else result.depth_std.hypot(model_error)
     return replace(result, misfit=misfit, residual=residual, depth_std=depth_std)
+
+
+def _is_backscatter(capture: Capture, result: Result) -> Tensor:
+    """(H, W) returns that overlap the laser's firing, under fog or an echo. There its shape differs most by pixel."""
+    is_near = capture.time_at(result.depth) + capture.origin < AT_THE_LIDAR * capture.pulse.sigma
+    return is_near & ("background_shape" in capture.estimated)
 
 
 def _unit(capture: Capture) -> float:
@@ -138,8 +145,8 @@ def _check_sample(capture: Capture, fitted: Fitted, may_layer: bool) -> dict[str
     )
     is_single = len(fitted.time) == 1  # among layers, what lies near a return may be the next one
     if is_single and not isinstance(capture.model.skew, Tensor):
-        near = (each[:, some.valid].numpy() for each in (about_returns.seen, about_returns.background))
-        _checks.check_scattered_peaks(*near, OFFSETS.numpy())
+        seen, background = (each[:, some.valid].numpy() for each in (about_returns.seen, about_returns.background))
+        _checks.check_scattered_peaks(seen, background, OFFSETS.numpy())
     if not is_saturated:
         trail = LONGEST_TRAIL if is_single and _check_tail(capture, about_return) else 0
         signal = (over_gate.expected - over_gate.background).sum()
@@ -287,5 +294,5 @@ def _share_with_other_returns(capture: Capture, fitted: Fitted, trail: float) ->
     sample, some, edges = capture.of_pixels(pixels), fitted.of_pixels(pixels), _gate_edges(capture, width)
     seen = sample.tally.photons_before_tick(sample.model.pixels, edges).diff(dim=0)
     background = sample.model.background_before(edges.expand(-1, *sample.shape)).diff(dim=0).clamp(min=0)
-    tables = (each[:, 0].numpy() for each in (seen, background, _is_free(capture, edges, some, trail)))
-    return _checks.share_with_other_returns(*tables, some.signal.amax(0)[0].numpy())
+    is_free, signal = _is_free(capture, edges, some, trail), some.signal.amax(0)
+    return _checks.share_with_other_returns(*(each.squeeze(-2).numpy() for each in (seen, background, is_free, signal)))

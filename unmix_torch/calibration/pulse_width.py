@@ -26,6 +26,7 @@ NARROWEST = 0.05  # ticks
 PAIR_COST = 16  # array elements that counting one pair holds at once
 SAMPLES = (1 << 18, 1 << 20, 1 << 22, 1 << 24)  # photons, tried in turn
 PAIRS_A_PHOTON = 2
+MOST_A_PIXEL = 1000  # photons; of more, the pairs that can be counted would all start at a few of them
 SECTORS = 64  # of the period
 LEAST_SENSITIVITY = 0.05  # a photon counts for no more than 1 over this
 POOLS = (2, 4, 8)  # sides of the blocks of pixels that are joined when single pixels are too faint
@@ -128,7 +129,7 @@ def _sample_keys(capture: Capture, pool: int, photons: int) -> NDArray[np.int64]
     if not len(chosen):
         return chosen
     sample = capture.tally.of_pixels(torch.from_numpy(chosen)[None])
-    sample = thinned(sample, 2 * photons).one_by_one()
+    sample = thinned(sample, min(2 * photons, MOST_A_PIXEL * len(chosen))).one_by_one()
     return (chosen << 32).repeat(sample.lengths.numpy()[0]) | sample.ticks.numpy()
 
 
