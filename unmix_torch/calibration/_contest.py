@@ -16,25 +16,28 @@ from unmix_torch.calibration._histograms import Floats, sample_histograms
 from unmix_torch.calibration._rivals import Fit, Rival, refine
 from unmix_torch.calibration._scene import detect, expect_faint_scene, expected_returns, fit_scene, fit_width
 from unmix_torch.capture import Capture
-from unmix_torch.errors import warn
+from unmix_torch.errors import plain, warn
 from unmix_torch.physics import TimeProfile
 from unmix_torch.physics.pulse import GaussianPulse
 
+# The score.
 CLEAR = 2.0  # standard errors, by which a rival must lead
 MATERIAL_LEAD = 0.25  # of what its returns gain; among millions of photons, a smaller lead is the pulse's fine shape
 SURE_PIXEL = 10.0  # nats; in judging that, no pixel counts for more, or one retroreflector would decide
-SURE_RETURNS = (
-    8.0  # nats; of some thirty widths and pools that are tried, noise gives one so many in 1% of the captures
-)
-# Pulse widths, as shares of the `_reach`.
+SURE_RETURNS = 8.0  # nats; noise reaches that in 1% of the captures, as some thirty widths and pools are tried
+FEW_RETURNS = 0.25  # of the pixels
+
+# Pulse or background. These widths are shares of the `_reach`: from the first, a pulse is doubted if there is other
+# light; up to the second, a shared peak is always a return; and from the third, a pulse is doubted in any case.
 SUSPECT_PULSE, USUAL_PULSE, WIDE_PULSE = 1 / 100, 1 / 50, 1 / 25
 NEAR_HUMP = 6  # pulse widths after the firing; a hump that peaks earlier starts at the lidar, as backscatter does
 RESOLVED = 1.5  # ticks; no narrower hump can be told from a pulse
 SEARCH_BINS, MOST_BINS = 1024, 4096  # in the gate: where the pulse is sought, and where it is known to be short
 WIDE_HUMP, SUSPECT_HUMP = 5, 3  # times the width of the widest pulse that the search under such a hump starts from
 HUMP_BINS = 32  # in a hump's width, which is enough
-FEW_RETURNS = 0.25  # of the pixels
 MOST_SKEW = 0.02  # of a hump's power, which a Gaussian may leave unexplained
+
+# Surface or echo.
 BEHIND = 4  # pulse widths, by which the middle of a scene lies behind an echo
 MOST_ECHOES = 3
 
@@ -84,7 +87,10 @@ class Contest:
         """The capture's own pulse and background shape."""
         instrument, shape = self.capture.instrument, np.ones(self.data.bins)
         if isinstance(profile := instrument.background_shape, TimeProfile):
-            shape = profile.sampled("background_shape", instrument.gate_ticks, self.stride).double().numpy() + 1e-12
+            shape = (
+                profile.sampled("background_shape", instrument.gate_ticks, self.stride).detach().cpu().double().numpy()
+                + 1e-12
+            )
         return Rival(_width(self.capture) / self.stride, shape=shape, zero=-self.capture.origin / self.stride)
 
     def forecast(self, rival: Rival) -> Forecast:
@@ -284,4 +290,4 @@ def _reach(capture: Capture) -> int:
 def _width(capture: Capture) -> float:
     """The pulse's, in ticks, before the rounding to a tick."""
     assert capture.instrument.pulse is not None
-    return float(capture.instrument.pulse.sigma) / capture.instrument.bin_width
+    return plain(capture.instrument.pulse.sigma) / capture.instrument.bin_width

@@ -123,7 +123,7 @@ def _count(capture: Capture, group: Indices, stride: int) -> Floats:
 def _exposure(capture: Capture, stride: int) -> Floats:
     model, edges = capture.model, torch.arange(0, capture.span + stride, stride).clamp(max=capture.span)
     ready = model.ready(model.pixels.view(-1, 1), (edges[:-1] + edges[1:] - 1) / 2)
-    exposure = (ready * model.widths.between(edges[:-1], edges[1:]) / stride).double().numpy()
+    exposure = (ready * model.widths.between(edges[:-1], edges[1:]) / stride).detach().double().numpy()
     return np.broadcast_to(exposure.clip(min=1e-9), (capture.counts.numel(), len(edges) - 1))
 
 

@@ -108,7 +108,10 @@ def detect(data: Histograms, background: Floats, sigma: float, allowed: Flags | 
         if not len(left := left[owner[left] < 0]):
             break
     counts, expected, exposure = (np.concatenate(each) for each in zip(*windows, strict=True))
-    middle, offset = np.concatenate(peaks) * step + (step - 1) / 2, step * np.arange(-half, half + 1, dtype=np.float64)
+    middle, offset = (
+        np.concatenate(peaks).astype(np.float64) * step + (step - 1) / 2,
+        step * np.arange(-half, half + 1, dtype=np.float64),
+    )
     return Detections(owner, middle, offset, counts, expected + 1e-12, exposure, step, evidence)
 
 

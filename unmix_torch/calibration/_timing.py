@@ -33,37 +33,49 @@ def with_timing(capture: Capture, *, echoes: bool, may_widen_gate: bool) -> Capt
     if not given.pulse and given.tick_widths is None and isinstance(probe.instrument.tick_widths, TimeProfile):
         width = estimate_pulse_width(probe)  # uneven ticks make a narrow bump of their own
         probe = _with(probe, pulse=_gaussian(probe, width))
-    may_shape, verdict = given.background_shape is None, None
-    peaks = shared_peaks(probe) if may_shape or width else []
-    if not given.pulse:
-        verdict = search_pulse(probe) if width is None else contest_hump(probe, peaks, may_shape)
-    if verdict:
-        width = verdict.width
-        if isinstance(widths := probe.instrument.tick_widths, TimeProfile):  # under a wider pulse they would not show
-            blank = _with(blank, tick_widths=widths)
-        probe = _first_fit(blank, width)
-        peaks = shared_peaks(probe)
-    if may_shape and (given.pulse or width):
-        is_doubtful = bool(verdict and verdict.shape)
-        verdict = contest_background(probe, peaks if echoes else [], is_doubtful, fits_width=not given.pulse)
-    if may_shape and verdict:
-        probe, width = _with(probe, background_shape=verdict.shape or "flat"), verdict.width or width
-    if width and not given.pulse:
-        if isinstance(probe.instrument.background_shape, TimeProfile):  # it had a part in the first estimate
-            width = refine_pulse_width(probe, width)
-        probe = _with(probe, pulse=_gaussian(probe, width))
-    elif not given.pulse:
-        warn(
-            f"The photons show no pulse, so its width is a guess ({_gaussian(probe, None).sigma * 1e12:.4g} ps). "
-            "Give instrument.pulse_sigma, and check that the gate holds the scene."
-        )
+    has_echo = False
+    if capture.photons:
+        probe, width, has_echo = _after_contest(blank, probe, width, echoes)
 
-    has_echo = bool(verdict and verdict.has_echo)
+    if not given.pulse:
+        if width and isinstance(probe.instrument.background_shape, TimeProfile):  # it had a part in the estimate
+            width = refine_pulse_width(probe, width)
+        probe = _with(probe, pulse=(pulse := _gaussian(probe, width)))
+        if width is None:
+            warn(
+                f"The photons show no pulse, so its width is a guess ({pulse.sigma * 1e12:.4g} ps). "
+                "Give instrument.pulse_sigma, and check that the gate holds the scene."
+            )
     capture = capture.changed(instrument=probe.instrument, estimated=capture.estimated + ("echo",) * has_echo)
     # Under a pulse that spans several steps, the comb averages out.
     if teeth is not None and given.tick_widths is None and _comb.step_of(teeth) > capture.pulse.sigma / 2:
         capture = _with(capture, tick_widths=_comb.as_widths(capture, teeth))
     return capture
+
+
+def _after_contest(
+    blank: Capture, first: Capture, width: float | None, echoes: bool
+) -> tuple[Capture, float | None, bool]:
+    """Question the pulse of the `first` fit, and then its background. `blank` holds only what was given.
+
+    Returns:
+        The capture with the winner's profiles, the winner's width in ticks if it has one, and whether it has an echo.
+    """
+    fits_width, may_shape = blank.instrument.pulse is None, blank.instrument.background_shape is None
+    peaks = shared_peaks(first) if may_shape or width else []
+    verdict = None
+    if fits_width:
+        verdict = search_pulse(first) if width is None else contest_hump(first, peaks, may_shape)
+    if verdict:  # the first fit again, under the winning pulse
+        if isinstance(first.instrument.tick_widths, TimeProfile):  # a wider pulse would hide them
+            blank = _with(blank, tick_widths=first.instrument.tick_widths)
+        first, width = _first_fit(blank, verdict.width), verdict.width
+        peaks = shared_peaks(first)
+    if may_shape and (width or not fits_width):
+        verdict = contest_background(first, peaks if echoes else [], bool(verdict and verdict.shape), fits_width)
+    if not (may_shape and verdict):
+        return first, width, False
+    return _with(first, background_shape=verdict.shape or "flat"), verdict.width or width, verdict.has_echo
 
 
 def _first_fit(capture: Capture, width: float | None) -> Capture:
