@@ -246,7 +246,8 @@ def test_a_batch_gives_each_frame_what_it_gets_alone(device, instrument):
         "foggy": {"background_shape": TimeProfile(torch.linspace(3, 1, 256))},
     }.get(instrument, {})
     delay = 240 + 12 * ramp.numpy()
-    frames = [drawn(delay, np.full((10, 12), photons), 8, seed=photons) for photons in (2, 30, 0)]
+    albedo = np.where(ramp < 0.5, 0.5, 1.5)  # in a uniform scene, rounding would decide which pixels are similar
+    frames = [drawn(delay, albedo * photons, 8, seed=photons) for photons in (2, 30, 0)]
     frames = [frame.changed(tally=frame.tally.one_by_one()).with_instrument(**fields).to(device) for frame in frames]
     method = ut.Unmixing().to(device)
     together = method.estimate(CaptureBatch.of(frames))
