@@ -5,6 +5,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import unmix_torch as ut
 from unmix_torch.cli.main import main
 
 PAGE = Path(__file__).parents[2] / "docs/priors.md"
@@ -28,7 +29,12 @@ def test_the_page_runs_from_a_network_to_a_sweep(tmp_path, monkeypatch):
             file.write_text(code)
         elif "deepinv" not in code or importlib.util.find_spec("deepinv"):
             exec(code, names)
-    assert names["prior"].mix.item() < 0.6  # every step leads from 0.7 towards the best mix
+    capture = ut.simulate(signal=4, background=10).crop(slice(200, 248), slice(300, 348))
+    start, learned = (
+        ut.score(ut.Soft(reflectivity_penalty=prior)(capture).cpu(), capture)["reflectivity_mse_db"]
+        for prior in (names["Bending"](mix=0.7), names["prior"])
+    )
+    assert learned < start
     rows = list(csv.DictReader(Path("against_tv/sweep.csv").read_text("utf-8").splitlines()))
     errors = {float(row["reflectivity_mse_db"]) for row in rows}
     assert len(errors) == 4 and max(errors) - min(errors) < 3
