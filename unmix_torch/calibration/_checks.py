@@ -32,7 +32,7 @@ EVEN_BLOCKS = 0.8  # the share of the blocks of four pixels that are supposed to
 LEAST_LATE = 0.01  # of the photons, in the last quarter of the gate
 FEWEST_IN_BLOCK = 24  # photons, from which their scatter is about chi-square
 
-# Nats, of all valid pixels and of the clearest fifth. Under both, about one random image in three is wrong.
+# Nats, of all valid pixels and of the clearest fifth. Under both, the images of random captures are often wrong.
 LEAST_EVIDENCE, CLEAR_PIXEL = 400, 12
 
 ROUGH = 2.0  # pulse widths, by which a second difference of the delays is rough

@@ -194,7 +194,7 @@ def contest_hump(capture: Capture, peaks: list[SharedPeak], may_shape: bool) -> 
     if contest.beats(surface, background):
         return None
     if has_returns and may_shape and (contest.beats(background, surface) or (is_wide and background.lit > 0.5)):
-        return contest.verdict(background.rival)
+        return contest.verdict(replace(background.rival, sigma=background.sigma))  # from there, it may still widen
     if not is_wide or len(peaks) > 1:  # an echo and a wall tie with a background too, and have their own contest
         return None
 
