@@ -50,6 +50,7 @@ from unmix_torch.report.metrics import depth_rmse
 WINDOWING_CROP = 128
 HISTOGRAM_BINS = 1024
 SMALL_ROWS = 69
+LONE_FRAMES = 32
 JOINT = ("unmixing", "soft", "learned")
 
 
@@ -176,6 +177,17 @@ def time_movie(path: Path, name: str, options: argparse.Namespace) -> Row:
     return {"seconds": seconds, "images_a_second": images / seconds}
 
 
+def time_lone_frames(path: Path, name: str, options: argparse.Namespace) -> Row:
+    """Calibrated frames one at a time, as from a live camera; the median."""
+    method, seconds = make_method(name), []
+    instrument = ut.reconstruct_movie(path, method, frames=[0, 8], **felt_speed.MOVIE).instrument
+    for counts in np.load(path)[:LONE_FRAMES]:
+        frame = ut.load(counts, axes=["row", "col", "bin"], bin_width=instrument.bin_width)
+        frame = frame.with_instrument(gate=instrument.gate).changed(instrument=instrument)
+        seconds.append(ut.reconstruct(frame, method, device=options.device).seconds)
+    return {"seconds": median(seconds), "images_a_second": 1 / median(seconds)}
+
+
 def costs_of_an_image(stored: Stored, name: str, options: argparse.Namespace) -> Row:
     capture, method = stored.load(), make_method(name)
     return count_costs(torch.no_grad()(lambda: method(capture)))  # the check of the fit is the host's
@@ -289,6 +301,7 @@ def jobs(paper: Stored, folder: Path, options: argparse.Namespace) -> Iterator[t
             yield name, method, without_options, (felt_speed.time_on_a_busy_machine, slowest_of)
     for method in joint if "movie" in options.cases else ():
         yield "movie", method, time_movie, (movie, method)
+        yield "lone frame", method, time_lone_frames, (movie, method)
     for method in joint if "gpu_costs" in options.cases else ():
         yield "GPU costs", method, costs_of_an_image, (paper, method)
         yield "GPU costs, a frame alone", method, costs_in_a_movie, (movie, method, 1)
