@@ -15,7 +15,7 @@ from unmix_torch.errors import check_number
 from unmix_torch.methods.base import choose_device
 from unmix_torch.photons.clusters import minimum_cluster_size, noise_cluster_probability, signal_cluster_probability
 from unmix_torch.photons.windowing import Windower
-from unmix_torch.simulation.simulator import PROTOCOLS
+from unmix_torch.simulation.protocols import PROTOCOLS
 
 LIDAR = PROTOCOLS["paper"]
 WINDOW = 540e-12

@@ -11,14 +11,14 @@ import unmix_torch as ut
 from unmix_torch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-WITH_EXAMPLES = [
-    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-    for path in sorted((ROOT / "unmix_torch").rglob("*.py"))
-    if ">>>" in path.read_text("utf-8")
-]
 
 
-@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def modules_with(text):
+    paths = [path for path in sorted((ROOT / "unmix_torch").rglob("*.py")) if text in path.read_text("utf-8")]
+    return [".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in paths]
+
+
+@pytest.mark.parametrize("module", modules_with(">>>"))
 def test_the_examples_of_docstrings_run(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     failed, attempted = doctest.testmod(import_module(module))
@@ -63,8 +63,19 @@ def test_each_equation_of_the_paper_has_its_place_in_the_code():
     assert sorted(equations) == list(range(1, 39))
 
 
+def listed_in_the_reference():
+    return re.findall(r"^::: (\S+)\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+
+
+def test_all_that_the_reference_lists_is_exported():
+    pytest.importorskip("deepinv")
+    missing = [name for module, name in listed_in_the_reference() if name not in import_module(module).__all__]
+    assert not missing
+
+
 def test_the_reference_lists_all_that_is_exported():
-    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
-    documented = [pkgutil.resolve_name(name) for name in listed]
-    packages = ut, ut.physics, ut.io, ut.simulation, ut.calibration, ut.report
-    assert not [name for package in packages for name in package.__all__ if getattr(package, name) not in documented]
+    pytest.importorskip("deepinv")
+    documented = {id(getattr(import_module(module), name)) for module, name in listed_in_the_reference()}
+    exporting = [import_module(name) for name in modules_with("__all__ = ") if "._" not in name]
+    exported = {f"{module.__name__}.{name}": getattr(module, name) for module in exporting for name in module.__all__}
+    assert not [name for name, value in exported.items() if id(value) not in documented]

@@ -103,6 +103,7 @@ NAMES = {
         "LEAST_BACKGROUND": "physics.background:LEAST_BACKGROUND",
     },
     "photons.superpixels": {"Search": ":BorrowingRound"},
+    "simulation.simulator": {"PROTOCOLS": "simulation.protocols:PROTOCOLS"},
     "simulation.scenes": {name: f"simulation.scene_files:{name}" for name in ("DEFAULT_DMIN", "FOCAL_BASELINE")},
     "report.folder": {
         "load_result": "io.saved_results:load_result",

@@ -22,6 +22,8 @@ from unmix_torch.physics.footprint import Footprint, squares_of
 from unmix_torch.physics.instrument import KEEP, MAX_SPAN
 from unmix_torch.physics.pulse import Pulse
 
+__all__ = ["PAD", "Truth"]
+
 MAX_HISTOGRAM_VALUES = 1 << 30  # 4 GB of float32
 SAMPLED_PHOTONS = 500_000  # enough to show where in the period photons gather
 FEWEST_RANDOM_PIXELS = 16

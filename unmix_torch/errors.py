@@ -71,9 +71,6 @@ def warning_once(kinds: dict[str, str]) -> Iterator[None]:
         _kinds.reset(token)
 
 
-_warning_once = warning_once
-
-
 def plain(value: Any) -> Any:
     """The number in a tensor or array that holds just one; anything else as it is."""
     return value.item() if hasattr(value, "shape") and math.prod(value.shape) == 1 else value

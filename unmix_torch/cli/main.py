@@ -12,6 +12,8 @@ from unmix_torch import __version__
 from unmix_torch.cli.usage import COMMANDS, command_help, general_help, suggest
 from unmix_torch.errors import InputError
 
+__all__ = ["main"]
+
 REFUSED = 2
 INTERRUPTED = 130
 PIPE_CLOSED = 141

@@ -26,6 +26,8 @@ from unmix_torch.simulation import Scene, find_scenes, load_scene, parse_level
 from unmix_torch.simulation.protocols import BINS, choose_protocol
 from unmix_torch.simulation.scenes import scene_folders
 
+__all__ = ["Gathered", "RecordedCaptures", "SimulatedCaptures", "collate"]
+
 SCENES_IN_MEMORY = 64
 HARD_SCENES = {
     "small target": procedural.as_small_target,

@@ -13,6 +13,8 @@ from unmix_torch.errors import InputError
 from unmix_torch.methods.base import make_result
 from unmix_torch.result import Result
 
+__all__ = ["PhotonLikelihood", "PhotonPhysics"]
+
 TINY = 1e-12  # keeps a logarithm finite in a bin where no photon is expected
 
 

@@ -14,6 +14,8 @@ from unmix_torch.photons.footprint import as_seen
 from unmix_torch.photons.likelihood import log_likelihood_ratio
 from unmix_torch.result import Result
 
+__all__ = ["held_out_likelihood", "split_photons"]
+
 
 class Split(NamedTuple):
     """Two independent captures of one scene: the photons to fit, and those to judge the fit by."""

@@ -15,6 +15,8 @@ from unmix_torch.methods.learned.features import pulse_width
 from unmix_torch.photons.likelihood import log_likelihood_ratio
 from unmix_torch.result import Result
 
+__all__ = ["held_out_loss", "supervised_loss"]
+
 COVERAGE = 0.954  # of two standard deviations
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a tile's attention
 FINE_ERROR = 1.5  # pulse widths; a larger error is taken for another surface

@@ -21,6 +21,8 @@ from unmix_torch.methods.base import Method, prepare_capture
 from unmix_torch.methods.scheduling import full_precision, scheduling_of, threads_for
 from unmix_torch.result import Result
 
+__all__ = ["TrainingModule"]
+
 Loss = Callable[[Result, Capture], Tensor]
 LEARNING_RATE = 2.5e-3
 WARM_UP, MOST_WARM_UP_STEPS = 0.02, 200  # the share of the run, and its limit

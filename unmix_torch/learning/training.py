@@ -31,6 +31,8 @@ from unmix_torch.methods.learned.network import SHIPPED_WEIGHTS, UNet
 from unmix_torch.methods.weights import load_method, save_method
 from unmix_torch.physics.instrument import Instrument
 
+__all__ = ["train"]
+
 WEIGHTS_FILE = "weights.safetensors"
 # A method's own tensors stay in float32.
 PRECISIONS = {

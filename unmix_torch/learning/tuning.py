@@ -19,6 +19,8 @@ from unmix_torch.methods.base import Method, has_two_halves, prepare_capture
 from unmix_torch.methods.soft import Soft
 from unmix_torch.methods.unmixing import Unmixing
 
+__all__ = ["Tuning", "tune"]
+
 FITTING_SHARE = 2 / 3
 SAMPLE_PIXELS, BAND_ROWS, MAX_BANDS = 20_000, 24, 4  # of a large image, on which to tune without truth
 # The best weight follows the noise in its loss's gradient, which is this power of the photon count.

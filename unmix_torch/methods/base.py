@@ -17,6 +17,8 @@ from unmix_torch.methods.scheduling import in_batches, result_of_frame, scheduli
 from unmix_torch.methods.weights import load_method, save_method
 from unmix_torch.result import Result
 
+__all__ = ["Method", "make_result"]
+
 NO_SIGNAL = "No signal was found above the background: no pixel is valid."
 Value = TypeVar("Value")
 

@@ -20,6 +20,8 @@ from unmix_torch.methods.scheduling import threads_for
 from unmix_torch.methods.unmixing import Unmixing
 from unmix_torch.result import Result
 
+__all__ = ["gather"]
+
 
 def reconstruct(
     capture: Capture,

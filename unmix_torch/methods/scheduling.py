@@ -14,6 +14,8 @@ from unmix_torch._kernels.threads import threads_by_batch
 from unmix_torch.capture import Capture
 from unmix_torch.result import Result
 
+__all__ = ["Scheduling"]
+
 Outcome = TypeVar("Outcome")
 
 

@@ -26,6 +26,8 @@ from unmix_torch.movie._calibration import calibrate_on_opening
 from unmix_torch.physics import Instrument
 from unmix_torch.result import Result
 
+__all__ = ["Movie"]
+
 MOST_IMAGES = 256  # in a batch, however small they are
 STRAY_SHARE, FEW_STRAYS = 0.05, 20  # of an image's photons, which an estimated gate may leave out
 

@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 from unmix_torch.errors import InputError
 from unmix_torch.optim.filters import box_mean
 
+__all__ = ["PlugAndPlay", "TotalVariation"]
+
 RED_STEPS = 3  # of the fixed-point iteration within each proximal step, as in Romano, Elad and Milanfar (2017)
 LIKE_ITS_INPUT = 0.8  # the correlation of a module's output with its input, from which it is taken for a denoiser
 

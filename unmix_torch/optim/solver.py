@@ -14,6 +14,8 @@ from unmix_torch.optim.filters import image_mean
 from unmix_torch.optim.losses import Loss, QuadraticLoss, loss_of_rows
 from unmix_torch.optim.schemes import QuadraticModel, State, Step, scheme_for
 
+__all__ = ["minimise"]
+
 BOUND_APPROACH = 0.75  # the share of the way to a bound that one round may go: a logarithm's model fails near it
 UNSETTLED = 4  # tolerances; a smaller last move changes no image visibly
 ROUNDING = 16  # units in the last place, by which a round may move a pixel that has settled

@@ -12,6 +12,8 @@ from unmix_torch.photons.delay import newton_ascent
 from unmix_torch.photons.returns import Returns, map_image_returns, signed_poisson_llr
 from unmix_torch.physics.pulse import lobe_shifts
 
+__all__ = ["signal_at"]
+
 CANDIDATES = 4  # delays that are refined in each pixel
 WINDOW_SIGMAS = 4  # of the windows that propose them
 NEWTON_STEPS = 5

@@ -11,6 +11,8 @@ from unmix_torch._kernels.ragged import pick
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.photons.windowing import Clusters, Windower
 
+__all__ = ["Square"]
+
 
 class BorrowingRound(NamedTuple):
     """One round of borrowing.

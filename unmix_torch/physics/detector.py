@@ -13,6 +13,8 @@ from torch import Tensor
 
 from unmix_torch.errors import InputError
 
+__all__ = ["Timing"]
+
 Before = Callable[[Tensor], Tensor]
 
 

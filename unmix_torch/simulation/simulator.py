@@ -22,10 +22,8 @@ from unmix_torch.physics.footprint import check_upsample
 from unmix_torch.physics.instrument import KEEP, PLAIN_PROFILES, Instrument
 from unmix_torch.physics.pulse import Pulse
 from unmix_torch.physics.sampling import draw
-from unmix_torch.simulation.protocols import PROTOCOLS, Protocol, choose_protocol, parse_level
+from unmix_torch.simulation.protocols import Protocol, choose_protocol, parse_level
 from unmix_torch.simulation.scenes import EMBEDDED, Scene, load_scene
-
-__all__ = ["PROTOCOLS", "draw_photons", "simulate"]
 
 DEFAULT_SIGNAL, DEFAULT_BACKGROUND = 2.0, 50.0  # the paper's
 LEAST_PULSES = 1000  # likewise

@@ -11,6 +11,8 @@ from unmix_torch.methods.learned._proposals import CANDIDATES
 from unmix_torch.methods.learned.features import FEATURES
 from unmix_torch.methods.learned.outputs import OUTPUTS
 
+__all__ = ["UNet"]
+
 SHIPPED_WEIGHTS = Path(__file__).with_name("refiner.safetensors")
 # Of the files that hold only this network. `Method.save` has taken their place, but they are still read.
 FORMAT = {"format": "unmix_torch.refiner", "format_version": "2"}
