@@ -9,6 +9,8 @@ from unmix_torch._kernels.bands import in_bands
 from unmix_torch.capture import Capture
 from unmix_torch.result import Result
 
+__all__ = ["as_seen"]
+
 MOST_RETURNS = 8  # of a pixel
 MOST_SLICES = 256  # of depth in a band of rows
 
