@@ -144,9 +144,10 @@ def _descend(objectives: list[Objective], start: dict[str, float], steps: int) -
                 lower = position - FIRST_STRIDE * torch.eye(len(start))[index]
                 downhill[index] = -1 if _loss(objectives, list(start), lower) < loss else 1
         stride, heading = torch.where(downhill * heading < 0, stride / 2, stride), downhill
+        if stride.max() < LAST_STRIDE:  # the minimum is bracketed, and a further step would only be a guess
+            best = min(history, key=lambda entry: entry["loss"])
+            return Tuning({name: best[name] for name in start}, history)
         position = (position + stride * heading).clamp(lowest, highest)
-        if stride.max() < LAST_STRIDE:
-            break
     return Tuning(dict(zip(start, position.exp().tolist(), strict=True)), history)
 
 

@@ -18,6 +18,7 @@ CERTAIN_LOG_ODDS = 12.0  # of a pixel's own photons, which noise hardly ever rea
 OVERRULE_BELOW = 0.01  # the network's probability for a certain return; some pixel of a large image has a false one
 MOST_NUDGE = 2 * GAIN  # off a certain return: two standard errors
 MOST_CONTRAST = 10.0  # of the neighbourhood's photons over the pixel's own; training had hardly any more
+BRIGHT_SIGNAL = 100.0  # photons; above this, correcting the signal of `Soft` gains the training scenes nothing
 MIN_RIVAL_PROBABILITY = 0.1  # the highest whose neglect costs the validation tiles under 1% of depth error
 
 
@@ -42,7 +43,8 @@ def apply_outputs(outputs: Tensor, first: FirstEstimate, *, mode: bool = False, 
 
         p = softmax(GAIN * vote - log(1 + DISTANCE_COST * precision * |offset|))
         shift = sum(p * offset) + nudge / (GAIN * precision)
-        signal = signal + texturing * (textured_signal - signal) + brightening * signal_error
+        signal = signal + fading * (texturing * (textured_signal - signal) + brightening * signal_error)
+        fading = min(1, BRIGHT_SIGNAL / signal)^2
         depth_std = depth_std * exp(widening)
 
     Args:
@@ -53,7 +55,8 @@ def apply_outputs(outputs: Tensor, first: FirstEstimate, *, mode: bool = False, 
     signal, offsets = first.signal, first.offsets
     precision = (1 + signal).sqrt()  # of the pixel's own depth, so that bright pixels move little
     voted = probabilities = (GAIN * votes - (1 + DISTANCE_COST * precision * offsets.abs()).log()).softmax(1)
-    change = texturing * (first.textured_signal - signal) + brightening * first.signal_error
+    fading = (BRIGHT_SIGNAL / signal.clamp(min=BRIGHT_SIGNAL)).square()
+    change = fading * (texturing * (first.textured_signal - signal) + brightening * first.signal_error)
     if not training:
         # Both terms scale with the neighbourhood's light, and would draw a halo round a retroreflector.
         contrast = (SMOOTHING * first.signal_error / precision).square()
