@@ -73,18 +73,21 @@ function boxAround(rows, cols) {
 // Plotly reports a click only on a point that it is hovering over, which a redraw or a blank pixel prevents.
 function onChoice(choose) {
   const picture = element("picture");
-  let press;
+  const pixelUnder = ({ clientX, clientY }) => {
+    const area = picture.querySelector(".nsewdrag").getBoundingClientRect();
+    const along = ({ range: [start, stop] }, share) => start + share * (stop - start);
+    const row = along(picture.layout.yaxis, (area.bottom - clientY) / area.height);
+    return boxAround([row], [along(picture.layout.xaxis, (clientX - area.left) / area.width)]);
+  };
+  let press, pressedPixel;
   picture.addEventListener("pointerdown", (event) => {
     press = event.button === 0 && event.target.matches(".nsewdrag") ? event : undefined;
+    // Taken now: the press may commit a typed colour limit, whose wider labels move the picture before the release.
+    if (press) pressedPixel = pixelUnder(press);
   }, true);
   document.addEventListener("pointerup", (release) => {
     const isClick = press && Math.hypot(release.clientX - press.clientX, release.clientY - press.clientY) < SHORTEST_DRAG;
-    if (isClick) {
-      const area = picture.querySelector(".nsewdrag").getBoundingClientRect();
-      const along = ({ range: [start, stop] }, share) => start + share * (stop - start);
-      const row = along(picture.layout.yaxis, (area.bottom - press.clientY) / area.height);
-      choose(boxAround([row], [along(picture.layout.xaxis, (press.clientX - area.left) / area.width)]));
-    }
+    if (isClick) choose(pressedPixel);
     press = undefined;
   }, true);
   picture.on("plotly_selected", (event) => event?.range && choose(boxAround(event.range.y, event.range.x)));
