@@ -48,7 +48,8 @@ function drawPicture(view, images, limits, box) {
   const isLine = Math.max(height / width, width / height) > 10;
   const layout = {
     font: FONT,
-    margin: { l: 36, r: 0, t: 30, b: 26 },
+    // Fixed room for the colour bar. An automatic margin is found in a second pass, so the picture jumps in each redraw.
+    margin: { l: 36, r: 110, t: 30, b: 26, autoexpand: false },
     xaxis: { ...axis, range: [-step / 2, (width - 0.5) * step] },
     yaxis: { ...axis, range: [(height - 0.5) * step, -step / 2], scaleanchor: isLine ? false : "x" },
     dragmode: "select",
@@ -82,7 +83,7 @@ function onChoice(choose) {
   let press, pressedPixel;
   picture.addEventListener("pointerdown", (event) => {
     press = event.button === 0 && event.target.matches(".nsewdrag") ? event : undefined;
-    // Taken now: the press may commit a typed colour limit, whose wider labels move the picture before the release.
+    // Taken now, as a redraw may come before the release.
     if (press) pressedPixel = pixelUnder(press);
   }, true);
   document.addEventListener("pointerup", (release) => {
