@@ -12,6 +12,7 @@ from scipy import stats
 import unmix_torch as ut
 from unmix_torch.calibration import _checks, _contest
 from unmix_torch.calibration._histograms import sample_histograms
+from unmix_torch.calibration._other_returns import find_other_returns
 from unmix_torch.calibration.rig import measure_rig
 
 pytestmark = pytest.mark.filterwarnings("ignore::unmix_torch.errors.UnmixWarning")
@@ -290,7 +291,9 @@ def test_the_share_of_pixels_with_another_return(share, least):
     other[60, : round(200 * share)] = 20
     seen = np.random.default_rng(0).poisson(background + other)
     # The other pixels cannot rule out the weaker of the two strengths, which doubles the share at most.
-    assert least <= _checks.share_with_other_returns(seen, background, background > 0, np.full(200, 20.0)) <= 2 * least
+    found = find_other_returns(seen, background, background > 0, np.full(200, 20.0), np.arange(101))
+    assert least <= found.share <= 2 * least
+    assert not least or found.time == pytest.approx(60, abs=5)
 
 
 def test_depth_std_covers_the_error_of_a_wrong_pulse():

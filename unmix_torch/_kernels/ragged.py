@@ -79,7 +79,8 @@ def rows_from(ticks: Tensor, starts: Tensor, lengths: Tensor, slots: int) -> Ten
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """The flattened `values` at an `index` of any shape. `Tensor.take` does the same, but has no MPS kernel."""
-    return values.flatten().index_select(0, index.flatten()).view(index.shape)
+    picked = values.flatten().index_select(0, index.flatten())
+    return picked if index.ndim == 1 else picked.view(index.shape)
 
 
 def interpolate(table: Tensor, position: Tensor) -> Tensor:

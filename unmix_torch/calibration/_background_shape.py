@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, grey_opening, label, maximum_filter1d
+from scipy.ndimage import correlate1d, gaussian_filter1d, grey_opening, label, maximum_filter1d
 
 from unmix_torch.calibration._histograms import Flags, Floats
 
@@ -13,6 +13,8 @@ PEAK_SHARPNESS = 0.55  # its height over that base, against that over twice the 
 TOLERANCE = 0.06  # the relative departure from a profile that means nothing
 MATERIAL = 0.1  # of the signal: the least background that must depart from flat for its shape to matter
 BLUR = 0.7  # pulse widths
+AFTERPULSE_DECAYS = 3.0 * 2 ** np.arange(0, 5, 0.5)  # pulse widths; a shorter decay could not be told from a return
+MOST_AFTERPULSES = 0.15  # for each photon; detectors have a few per cent
 
 
 def windowed(values: Floats, sigma: float, mode: str) -> Floats:
@@ -51,3 +53,23 @@ def is_shaped(counts: Floats, exposure: Floats, signal: float) -> bool:
             return True
         counts, expected = (np.add.reduceat(values, np.arange(0, len(values), 2)) for values in (counts, expected))
     return False
+
+
+def afterpulse_shape(rate: Floats, peak: int, sigma: float) -> Floats | None:
+    """(bins,) a flat floor and the afterpulses of a return at `peak`, fitted to the `rate` behind it by least squares.
+
+    They set in after the dead time, and decay exponentially. None if there is more light behind than they account for.
+    """
+    sigma, bins = max(sigma, 0.5), np.arange(len(rate))
+    floor = max(float(np.quantile(rate, 0.25)), rate.mean() / 1000)
+    is_behind = bins > peak + PEAK_BASE * sigma
+    excess, fits = (rate - floor) * is_behind, []
+    for decay in AFTERPULSE_DECAYS * sigma:
+        lag = np.arange(-(reach := min(math.ceil(5 * decay), len(rate))), reach + 1)
+        kernel = gaussian_filter1d(np.exp(-abs(lag) / decay) * (lag >= 0), sigma, mode="constant")
+        overlap = correlate1d(excess, kernel, mode="constant").clip(min=0) * is_behind
+        onset, height = overlap.argmax(), overlap.max() / (kernel @ kernel)
+        fits.append((height * overlap.max(), height * np.interp(bins - onset, lag, kernel, left=0, right=0)))
+    afterpulses = max(fits, key=lambda fit: fit[0])[1]
+    returned = (rate - floor)[abs(bins - peak) <= PEAK_BASE * sigma].sum()
+    return floor + afterpulses if afterpulses.sum() < MOST_AFTERPULSES * returned else None

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from unmix_torch.calibration._background_shape import PEAK_BASE, narrow_peaks
+from unmix_torch.calibration._background_shape import PEAK_BASE, afterpulse_shape, narrow_peaks
 from unmix_torch.calibration._doubts import SharedPeak
 from unmix_torch.calibration._histograms import Floats, sample_histograms
 from unmix_torch.calibration._rivals import Fit, Rival, refine
@@ -237,7 +237,7 @@ def contest_background(
         if not len(echo.times) or np.median(echo.times) < top + BEHIND * first.sigma:
             continue  # nothing lies before the optics
         if contest.has_returns(echo) and contest.beats(echo, holder):
-            holder = echo
+            holder = holder if _has_afterpulses(contest, echo) else echo
         elif holder.rival.echo is None and _warns_of_lobes(contest, holder, echo):
             break
 
@@ -253,6 +253,19 @@ def contest_background(
     if contest.is_better(contest.as_faint_scene(first.sigma), holder.total):
         return Verdict(_width(capture), None)
     return None if holder.rival is first else contest.verdict(holder.rival)
+
+
+def _has_afterpulses(contest: Contest, echo: Forecast) -> bool:
+    """Whether a flat wall and its afterpulses predict the light behind the peak as well as an echo and a scene do."""
+    data, peak, apart = contest.data, echo.rival.echo, PEAK_BASE * max(echo.sigma, 0.5)
+    assert peak is not None
+    shape = afterpulse_shape(data.counts.sum(0) / data.exposure.sum(0), peak, echo.sigma)
+    if shape is None:
+        return False
+    wall = contest.forecast(replace(echo.rival, shape=shape, echo=None))
+    # At the peak itself the echo would lead on any flat wall, as it has no time to fit in each pixel.
+    is_behind = np.arange(data.bins) > peak + apart
+    return not contest.is_better(np.where(is_behind, echo.total, wall.total), wall.total)
 
 
 def _warns_of_lobes(contest: Contest, surface: Forecast, echo: Forecast) -> bool:

@@ -95,9 +95,8 @@ def split_off_signal(capture: Capture, zone: NDArray[np.bool_] | None = None) ->
     counts = capture.counts.numpy() - np.concatenate(tally.map_bands(count_signal, cost=4), dtype=np.float64)
     per_pixel = expected.mean((0, 1))[zone] * max(int(live.sum()), 1)
     pooled = cube.sum((0, 1), dtype=np.float64)[zone]
-    ceiling = float((pooled / per_pixel).min())
-    eighth = np.ones(math.ceil(len(pooled) / 8))
-    seen, unit = (np.convolve(each, eighth, "valid") for each in (pooled, per_pixel))
+    ceiling = float(np.divide(*_runs(pooled, per_pixel, 1 / (2 * BINS))).min())
+    seen, unit = _runs(pooled, per_pixel, 1 / 8)
     most = float(((np.sqrt(seen + 1) + SIGMAS / 2) ** 2 / unit).min())
 
     steady = (free | haze) * expected.astype(np.float32)
@@ -156,6 +155,17 @@ def estimate_parts(capture: Capture) -> tuple[Tensor, Tensor] | None:
     maps = torch.stack([capture.model.image(each) for each in photons], -1) @ mixing.inverse().T
     flat, shaped = maps.clamp(min=DARKEST * maps.mean((0, 1)).clamp(min=1e-6)).unbind(-1)
     return flat + shaped, flat / (flat + shaped)
+
+
+def _runs(counts: NDArray[np.float64], expected: NDArray[np.float64], share: float) -> NDArray[np.float64]:
+    """(2, runs) the sums of both over each shortest run of bins that holds such a `share` of the `expected` photons.
+
+    Runs of equal length would not do. Beside an echo, most of them expect next to nothing, and are empty by chance.
+    """
+    totals = np.pad(np.stack([counts, expected]).cumsum(1), ((0, 0), (1, 0)))
+    stops = totals[1].searchsorted(totals[1, :-1] + (share - 1e-6) * totals[1, -1])
+    starts = np.flatnonzero(stops <= len(counts))
+    return totals[:, stops[starts]] - totals[:, starts]
 
 
 def _edges(capture: Capture) -> Tensor:

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from unmix_torch._kernels.bands import in_bands
-from unmix_torch.calibration import _checks
+from unmix_torch.calibration import _checks, _skew
+from unmix_torch.calibration._other_returns import (
+    NONE_FOUND,
+    OtherReturns,
+    find_other_returns,
+    find_unexplained_light,
+    unsearched,
+)
 from unmix_torch.calibration._rivals import LONGEST_TRAIL
 from unmix_torch.calibration.glare import check_glare
 from unmix_torch.calibration.hot_pixels import unvisited
@@ -27,8 +34,6 @@ OWN_REACH = 4  # pulse widths from a fitted return, within which photons count a
 AT_THE_LIDAR = 2.5  # pulse widths
 SIGMAS = 6  # standard errors that a departure of the residual must reach
 MOST_TAIL = 0.06  # of the signal
-MOST_UNEXPLAINED, MOST_UNEVENNESS = 0.15, 0.15  # of the signal, and of the background
-NEGLIGIBLE = 0.01  # of all photons
 MOST_DEPLETION = 0.25  # of the background after a return
 MOST_STEP = 0.4  # the same where the background has a shape, whose trend is known only roughly
 STEP_SIGMAS = 3.0, 1.5  # standard errors of a step: from the trend before it, and from the noisier one after it
@@ -60,13 +65,20 @@ class Fitted(NamedTuple):
         return Fitted(*(image.flatten(-self.valid.ndim)[..., pixels] for image in self))
 
 
+class Findings(NamedTuple):
+    """What a sample of the pixels shows: `Result.residual`, the `skew` as a scatter in ticks, and missed returns."""
+
+    residual: dict[str, dict[str, list[float]]]
+    skew: float
+    others: OtherReturns
+
+
 @torch.no_grad()
 def check_fit(capture: Capture, result: Result) -> Result:
     """The result with its `misfit` and `residual`. Where the model fails, this warns of the likely cause.
 
-    Where a pixel's misfit is beyond chance, the model's own error outweighs the photons' noise. Its `depth_std` then
-    gains the variance that the excess adds in a quasi-Poisson fit (Wedderburn 1974). The empty pixels of a sparse scan
-    are not valid, nor are returns in the backscatter at the lidar itself.
+    `depth_std` gains the errors that the method could not know of: see `_variance_of_misfit`, `OtherReturns.variance`
+    and `check_skew`. The empty pixels of a sparse scan are not valid, nor are returns in the backscatter at the lidar.
     """
     is_visited = torch.from_numpy(~unvisited(capture))
     if result.valid.shape == is_visited.shape:
@@ -75,20 +87,30 @@ def check_fit(capture: Capture, result: Result) -> Result:
     depth, signal = seen.surfaces()
     fitted = Fitted(capture.time_at(seen.depth), capture.time_at(depth), signal * capture.live, seen.valid)
     misfit, evidence = _misfit(capture, fitted)
-    residual = _check_sample(capture, fitted, may_layer=seen is result)
+    found = _check_sample(capture, fitted, may_layer=seen is result)
+    scatter = found.skew
     if seen is result and not isinstance(capture.model.skew, Tensor):
         is_clear = result.valid & (evidence > math.log(capture.span / capture.pulse.sigma))
-        _checks.check_skew(capture.model.axis.unwrap(fitted.strongest).numpy() / _unit(capture), is_clear.numpy())
-    _checks.check_evidence(evidence[fitted.valid].numpy())
+        time = capture.model.axis.unwrap(fitted.strongest) / _unit(capture)
+        scatter = max(scatter, _skew.scatter_of_image(time.numpy(), is_clear.numpy()) * _unit(capture))
+    skew = _skew.check_skew(scatter * capture.instrument.bin_width) / capture.instrument.bin_width
+    is_faint = _checks.check_evidence(evidence[fitted.valid].numpy())
+    others = unsearched(capture.span) if is_faint and not found.others.share else found.others
     check_glare(capture, result)
+
     misfit = misfit * (capture.live & is_visited)
-    dispersion = ((misfit - CHANCE_MISFIT) / (seen.signal + 1)).clamp(0, 1)
-    model_error = (dispersion / capture.pulse.information).sqrt() * capture.metres_per_tick
+    variance = _variance_of_misfit(capture, misfit, seen.signal) + skew**2 + others.variance(fitted.strongest, evidence)
+    model_error = variance.sqrt() * capture.metres_per_tick
     if misfit.shape != result.depth.shape:
         footprint = capture.model.footprint(result.depth.shape[-1] // capture.shape[1])
         misfit, model_error = footprint.repeat(misfit), footprint.repeat(model_error)
     depth_std = None if result.depth_std is None else result.depth_std.hypot(model_error)
-    return replace(result, misfit=misfit, residual=residual, depth_std=depth_std)
+    return replace(result, misfit=misfit, residual=found.residual, depth_std=depth_std)
+
+
+def _variance_of_misfit(capture: Capture, misfit: Tensor, signal: Tensor) -> Tensor:
+    """(H, W) in ticks squared, what a misfit beyond chance adds in a quasi-Poisson fit (Wedderburn 1974)."""
+    return ((misfit - CHANCE_MISFIT) / (signal + 1)).clamp(0, 1) / capture.pulse.information
 
 
 def _is_backscatter(capture: Capture, result: Result) -> Tensor:
@@ -125,11 +147,13 @@ def _misfit(capture: Capture, fitted: Fitted) -> tuple[Tensor, Tensor]:
     return in_bands(deviance, height, cost=16 * width, device=capture.device)
 
 
-def _check_sample(capture: Capture, fitted: Fitted, may_layer: bool) -> dict[str, dict[str, list[float]]]:
-    """Warn of what some of the pixels show, and give their `Result.residual`."""
+def _check_sample(capture: Capture, fitted: Fitted, may_layer: bool) -> Findings:
+    """Warn of saturation, of a tail and of unexplained light, from some of the pixels."""
     share = min(SAMPLE_PIXELS / capture.counts.numel(), SAMPLE_ENTRIES / max(len(capture.tally.ticks), 1))
-    pixels = capture.random_pixels(math.ceil(share * capture.photons))
-    sample, some = capture.of_pixels(pixels), fitted.of_pixels(pixels)
+    sample, some = capture, fitted
+    if share < 1 or fitted.valid.ndim > 2 or not capture.live.all():
+        pixels = capture.random_pixels(math.ceil(share * capture.photons))
+        sample, some = capture.of_pixels(pixels), fitted.of_pixels(pixels)
     gate = _gate_edges(capture, math.ceil(capture.span / GATE_BINS))
     over_gate = _between(sample, gate.expand(-1, *sample.shape), some)
     offsets = OFFSETS * max(capture.pulse.sigma, 1)
@@ -144,19 +168,25 @@ def _check_sample(capture: Capture, fitted: Fitted, may_layer: bool) -> dict[str
         or _warns_of_depletion(capture, _step_in_shape(capture, about_returns, some))
     )
     is_single = len(fitted.time) == 1  # among layers, what lies near a return may be the next one
+    skew, others = 0.0, NONE_FOUND
     if is_single and not isinstance(capture.model.skew, Tensor):
         seen, background = (each[:, some.valid].numpy() for each in (about_returns.seen, about_returns.background))
-        _checks.check_scattered_peaks(seen, background, OFFSETS.numpy())
+        skew = _skew.scatter_of_peaks(seen, background, OFFSETS.numpy()) * max(capture.pulse.sigma, 1)
     if not is_saturated:
         trail = LONGEST_TRAIL if is_single and _check_tail(capture, about_return) else 0
-        signal = (over_gate.expected - over_gate.background).sum()
+        signal = float((over_gate.expected - over_gate.background).sum())
         free = over_gate.pooled(_is_free(capture, gate, some, trail))
-        _warn_of_unexplained(capture, _share_with_other_returns(capture, fitted, trail), free, signal, may_layer)
+        others = in_pixels = _other_returns(capture, fitted, trail)
+        if not in_pixels.share:
+            others = find_unexplained_light(free.seen.numpy(), free.expected.numpy(), signal, gate.flatten().numpy())
+        if others.share:
+            _warn_of_unexplained(capture, others, bool(in_pixels.share), may_layer)
     tick = capture.instrument.bin_width
-    return {
+    residual = {
         "gate": _curves((gate.flatten() + capture.origin) * tick, over_gate.pooled()),
         "return": _curves(offsets * tick, about_return),
     }
+    return Findings(residual, skew, others)
 
 
 def _gate_edges(capture: Capture, width: int) -> Tensor:
@@ -263,16 +293,17 @@ def _check_tail(capture: Capture, about_return: Counts) -> bool:
     return True
 
 
-def _warn_of_unexplained(capture: Capture, share: float, free: Counts, signal: Tensor, may_layer: bool) -> None:
-    """Of light away from the fitted returns: in a `share` of the valid pixels, or in the (bins,) `free` counts."""
-    excess, photons = free.seen - free.expected, free.seen.sum() + signal
-    is_clear = excess > torch.maximum(SIGMAS * (free.expected + 1).sqrt(), MOST_UNEVENNESS * free.background)
-    if share:
-        message = f"The fit leaves a return unexplained in up to {share:.0%} of the valid pixels, so they may be wrong."
-    elif excess[is_clear].sum() > max(MOST_UNEXPLAINED * signal, NEGLIGIBLE * photons):
-        message = f"The fit leaves {excess[is_clear].sum() / photons:.0%} of the photons unexplained."
+def _warn_of_unexplained(capture: Capture, others: OtherReturns, is_in_pixels: bool, may_layer: bool) -> None:
+    """Of light away from the fitted returns, which single pixels show or only all of them together."""
+    if is_in_pixels:
+        share = f"{others.share:.0%} of the valid pixels"
+        message = f"The fit leaves a return unexplained in up to {share}, so they may be wrong."
     else:
-        return
+        depth = float(capture.depth_at(torch.tensor(others.time, device="cpu")).mean())
+        message = (
+            f"The fit leaves {others.share:.0%} of the returned photons unexplained, around {depth:.3g} m. "
+            "They may be from surfaces too faint or too fine to be found, so valid pixels may be wrong."
+        )
     if may_layer:
         message += " If pixels see a second surface, give method=soft method.surfaces=2."
     if "background_shape" not in capture.estimated:
@@ -283,16 +314,16 @@ def _warn_of_unexplained(capture: Capture, share: float, free: Counts, signal: T
     warn(message + " If the nearer return is an echo of the optics, start instrument.gate behind it.")
 
 
-def _share_with_other_returns(capture: Capture, fitted: Fitted, trail: float) -> float:
+def _other_returns(capture: Capture, fitted: Fitted, trail: float) -> OtherReturns:
     valid = (fitted.valid & capture.live).flatten().nonzero()[:, 0]
     width = max(round(2 * _unit(capture)), math.ceil(capture.span / SEARCH_BINS))
     if not len(valid) or capture.span <= width:
-        return 0.0
-    pixels = valid[
-        torch.randperm(len(valid), generator=torch.Generator().manual_seed(0), device="cpu")[:SEARCH_PIXELS]
-    ][None]
+        return NONE_FOUND
+    order = torch.randperm(len(valid), generator=torch.Generator().manual_seed(0), device="cpu")
+    pixels = valid[order[:SEARCH_PIXELS]][None]
     sample, some, edges = capture.of_pixels(pixels), fitted.of_pixels(pixels), _gate_edges(capture, width)
     seen = sample.tally.photons_before_tick(sample.model.pixels, edges).diff(dim=0)
     background = sample.model.background_before(edges.expand(-1, *sample.shape)).diff(dim=0).clamp(min=0)
     is_free, signal = _is_free(capture, edges, some, trail), some.signal.amax(0)
-    return _checks.share_with_other_returns(*(each.squeeze(-2).numpy() for each in (seen, background, is_free, signal)))
+    tables = (each.squeeze(-2).numpy() for each in (seen, background, is_free, signal))
+    return find_other_returns(*tables, edges.flatten().numpy())

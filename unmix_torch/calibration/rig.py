@@ -11,6 +11,7 @@ from unmix_torch._kernels.bands import map_bands
 from unmix_torch.calibration import calibrate
 from unmix_torch.calibration._checks import DETECTOR_CURE, check_count_rate, check_scatter
 from unmix_torch.calibration._profiles import MOST_CELLS, find_ripple
+from unmix_torch.calibration._skew import USUAL_SKEW
 from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number, holding_warnings, warn
 from unmix_torch.photons.matched_filter import log_matched_filter, signal_at
@@ -21,11 +22,8 @@ MOST_VALUES = 1 << 26  # pixels times cells, from which the ticks' widths are me
 LOOSEST_DELAY = 0.3  # pulse widths of error, beyond which a map of delays is a poor one
 CLEAR_MARGIN = 4  # nats beyond log(depths), from which a pixel's return is clear
 MOST_DEPLETION = 0.2  # of the background behind the target
-STEP, MOST_STEPPED = (
-    2.0,
-    0.03,
-)  # a patch that stands out by so many pulse widths, in so many of the pixels, is an object
-USUAL_SKEW = 2.5e-9  # seconds between a sensor's earliest and latest pixels
+# A patch that stands out by so many pulse widths, in such a share of the pixels, is an object.
+STEP, MOST_STEPPED = 2.0, 0.03
 
 
 def measure_rig(capture: Capture, distance: float | None = None) -> Instrument:

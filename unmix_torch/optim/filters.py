@@ -14,12 +14,9 @@ from unmix_torch._kernels.ragged import pick
 
 def box_sum(image: Tensor, radius: int) -> Tensor:
     """The sum over the square of `radius` around each pixel of an (..., H, W) image, as far as it is in the image."""
-    for dim, margins in ((-1, (radius, radius)), (-2, (0, 0, radius, radius))):
-        padded, size = functional.pad(image, margins), image.shape[dim]
-        image = padded.narrow(dim, 0, size).clone()
-        for shift in range(1, 2 * radius + 1):
-            image += padded.narrow(dim, shift, size)
-    return image
+    height, width = image.shape[-2:]
+    along_rows = functional.pad(image, (radius,) * 4).unfold(-1, width, 1).sum(-2, dtype=image.dtype)
+    return along_rows.unfold(-2, height, 1).mT.sum(-3, dtype=image.dtype)
 
 
 def box_mean(image: Tensor, radius: int) -> Tensor:
@@ -47,7 +44,8 @@ def image_mean(image: Tensor) -> Tensor:
 
 def rows_of(image: Any, rows: slice) -> Any:
     """Some `rows` of an (..., H, W) image. What stands for all rows, such as a number, stays as it is."""
-    return image[..., rows, :] if isinstance(image, Tensor) and image.ndim > 1 and image.shape[-2] > 1 else image
+    is_cut = isinstance(image, Tensor) and image.ndim > 1 and image.shape[-2] > 1
+    return image[..., rows, :] if is_cut and rows != slice(0, image.shape[-2]) else image
 
 
 def fill_from_nearest(image: Tensor, known: Tensor) -> Tensor:

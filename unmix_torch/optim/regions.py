@@ -18,5 +18,6 @@ def label_regions(inside: Tensor, linked: Tensor | None = None) -> Tensor:
         grid[..., ::2, ::2], grid[..., 1::2, ::2], grid[..., ::2, 1::2] = inside, *(linked & inside)
         return label_regions(grid)[..., ::2, ::2]
     frames = inside.reshape(-1, *inside.shape[-2:]).cpu().numpy()
-    within_a_frame = np.pad(generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+    within_a_frame = np.zeros((3, 3, 3), bool)
+    within_a_frame[1] = generate_binary_structure(2, 1)
     return torch.from_numpy(label(frames, within_a_frame)[0]).view(inside.shape).long().to(inside.device)

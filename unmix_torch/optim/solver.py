@@ -104,8 +104,8 @@ def _model(loss: Loss, image: Tensor, lower: float, upper: float, last: Quadrati
             curvature = secant.where(secant > TIGHTER * torch.maximum(curvature, before.curvature), curvature)
         return slope, curvature
 
-    if last is not None and type(loss) is QuadraticLoss:
-        slope, curvature = gradient_of(loss, image), last.curvature
+    if last is not None and type(loss) is QuadraticLoss:  # its first model is exact everywhere
+        slope, curvature = last.gradient.addcmul(last.curvature, image - last.anchor), last.curvature
     elif loss_of_rows(loss, slice(None)):
         slope, curvature = in_bands(expand, image.shape[-2], cost=8 * image.shape[-1], device=image.device)
     else:

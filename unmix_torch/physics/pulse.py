@@ -109,8 +109,9 @@ class _ShortGaussian(_WideGaussian):
 
     def _edges(self, offset: Tensor) -> tuple[Tensor, Tensor]:
         """A tick's two edges from the peak, in units of sqrt(2) light; capped, as exp is slow where it underflows."""
-        distance, scale = offset.abs(), 1 / (math.sqrt(2) * self.light)
-        return ((distance - 0.5) * scale).clamp(-7, 7), ((distance + 0.5) * scale).clamp(max=7)
+        scale = 1 / (math.sqrt(2) * self.light)
+        distance = offset.abs() * scale
+        return (distance - scale / 2).clamp(-7, 7), (distance + scale / 2).clamp(max=7)
 
 
 class MeasuredPulse:
