@@ -1,10 +1,9 @@
 """Depth and reflectivity from single-photon lidar timestamps."""
 
-from importlib import import_module
-from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from unmix_torch import _compat  # noqa: F401  (it installs the paths of earlier releases)
+from unmix_torch._lazy import lazy_getattr
 
 __version__ = "0.2.0"
 
@@ -63,13 +62,7 @@ if TYPE_CHECKING:
     from unmix_torch.simulation import simulate as simulate
 else:
     __all__ = list(_HOMES)
-
-    def __getattr__(name: str) -> Any:
-        if name in _HOMES:
-            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-        if name.isidentifier() and find_spec(f"{__name__}.{name}"):
-            return import_module(f"{__name__}.{name}")
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    __getattr__ = lazy_getattr(__name__, _HOMES)
 
     def __dir__() -> list[str]:
         return __all__

@@ -12,7 +12,7 @@ from scipy import stats
 import unmix_torch as ut
 from unmix_torch.calibration import _checks, _contest
 from unmix_torch.calibration._histograms import sample_histograms
-from unmix_torch.calibration._other_returns import find_other_returns
+from unmix_torch.calibration._other_returns import find_other_returns, find_unexplained_light
 from unmix_torch.calibration.rig import measure_rig
 
 pytestmark = pytest.mark.filterwarnings("ignore::unmix_torch.errors.UnmixWarning")
@@ -47,8 +47,8 @@ def load(rate, background=10, tick=TICK, **keys):
     return ut.load(counts, axes=["row", "col", "bin"], bin_width=tick, **keys)
 
 
-def run(rate, background=10, **keys):
-    return ut.reconstruct(load(rate, background, **keys), ut.Soft())
+def run(rate, background=10, surfaces=1, **keys):
+    return ut.reconstruct(load(rate, background, **keys), ut.Soft(surfaces=surfaces))
 
 
 def is_right(result, time, sigma=1.5):
@@ -121,6 +121,12 @@ def test_an_ideal_capture_skips_the_contest(time, signal, background, monkeypatc
     assert not run(returns(time, signal), background).warnings
 
 
+def test_depths_that_every_large_region_holds_need_no_contest(monkeypatch):
+    monkeypatch.delattr(_contest, "Contest")
+    stripes = np.where(np.indices((96, 96))[0] // 12 % 2, 50.0, 110)
+    assert not run(returns(stripes, 10), 20).warnings
+
+
 def test_faint_foliage_is_no_background():
     time = np.random.default_rng(1).uniform(40, 90, (32, 32))
     time[::2, ::2] = 130
@@ -156,9 +162,36 @@ def test_no_advice_ends_in_a_wrong_image_without_a_warning(rate, time):
         tried.append(keys := waiting.pop())
         result = run(rate, **keys)
         assert result.warnings or (result.valid.numpy() & ~is_right(result, time)).sum() < 3, keys
-        advice = re.findall(r"instrument\.(\w+_shape)=(\w+)", " ".join(result.warnings))
-        waiting += [more for key, word in advice if (more := keys | {key: word}) not in tried + waiting]
+        advice = re.findall(r"(\w+_shape|surfaces)=(\w+)", " ".join(result.warnings))
+        choices = (keys | {key: int(word) if word.isdigit() else word} for key, word in advice)
+        waiting += [more for more in choices if more not in tried + waiting]
     assert len(tried) > 1
+
+
+def test_the_detector_that_a_warning_advises_finds_no_wall_in_sunlight():
+    counts = piled_up(np.full((*SHAPE, BINS), 300 / BINS), 150)
+    capture = ut.load(counts, axes=["row", "col", "bin"], bin_width=TICK, detector="first_photon", pulses=150)
+    assert not ut.reconstruct(capture, ut.Soft()).valid.any()
+
+
+@pytest.mark.parametrize(("signal", "background"), [(60, 0), (600, 600)])
+def test_a_walls_afterpulses_are_no_scene_behind_an_echo(signal, background):
+    afterpulses = 0.05 * signal * stats.expon.pdf(TIMES, 60 + 16, 8)
+    result = run(returns(WALL - 30, signal) + afterpulses, background)
+    assert "echo" not in result.estimated and is_right(result, WALL - 30).all()
+
+
+def test_a_wall_as_faint_as_afterpulses_is_still_found_behind_an_echo():
+    assert is_right(run(returns(WALL, 20) + 400 * ECHO), WALL).mean() > 0.9
+
+
+def test_an_echo_has_its_level_where_hardly_any_other_background_comes():
+    time = np.full((8, 8), 1650.0)
+    time[2:4, 3:6] = 750
+    edges = np.arange(2401)
+    rate = np.diff(10 * stats.norm.cdf(edges, time[..., None], 18) + 14 * stats.norm.cdf(edges, 190, 18))
+    found = ut.calibrate(load(rate, 0.7))
+    assert found.background.mean() == pytest.approx(14.7, rel=0.15)
 
 
 def test_billions_of_photons_are_never_written_out(monkeypatch):
@@ -243,6 +276,40 @@ def fine_structure():
 )
 def test_skew_is_noticed(time, signal, background):
     assert "instrument.time_offset" in " ".join(run(returns(time, signal), background).warnings)
+
+
+@pytest.mark.parametrize(("signal", "background"), [(50, 20), (100, 5000)])
+def test_depth_std_includes_the_skew_that_was_noticed(signal, background):
+    result = run(returns(WALL + SKEW[:16, :16], signal), background)
+    assert result.depth_std.median() / METRES == pytest.approx(6, rel=0.25)
+
+
+def test_a_scene_too_rough_for_skew_keeps_its_depth_std():
+    result = run(returns(np.random.default_rng(1).uniform(10, 150, SHAPE), 100))
+    assert "instrument.time_offset" in " ".join(result.warnings) and result.depth_std.median() < METRES
+
+
+def test_foliage_too_faint_to_be_found_is_warned_of_and_is_in_depth_std():
+    rng = np.random.default_rng(1)
+    time = np.where(rng.random((32, 32)) < 0.6, rng.uniform(40, 90, (32, 32)), 115)
+    result = run(returns(time, 4, sigma=0.8), 130)
+    is_covered = abs(result.depth.numpy() / METRES - time) < np.maximum(2.4, 3 * result.depth_std.numpy() / METRES)
+    assert "unexplained" in " ".join(result.warnings) and is_covered[result.valid].mean() > 0.9
+
+
+def test_a_bump_is_unexplained_light_and_a_slope_is_not():
+    expected, edges, rng = np.full(64, 20_000.0), 10 * np.arange(65), np.random.default_rng(0)
+    bump, slope = 1000 * (abs(np.arange(64) - 23.5) < 8), np.linspace(1000, -1000, 64)
+    found = find_unexplained_light(rng.poisson(expected + bump), expected, 16_000, edges)
+    assert found == pytest.approx((0.5, 240, 160 / 12**0.5), rel=0.05)
+    assert not find_unexplained_light(rng.poisson(expected + slope), expected, 16_000, edges).share
+
+
+def test_noise_hardly_ever_seems_unexplained_light():
+    rng, edges = np.random.default_rng(0), np.arange(65)
+    expected = [np.full(64, mean) for mean in np.geomspace(0.01, 1e4, 300)]
+    # At 1 in 1,000, three alarms among 300 have a chance of 0.4%.
+    assert sum(bool(find_unexplained_light(rng.poisson(each), each, 0, edges).share) for each in expected) < 3
 
 
 @pytest.mark.parametrize(

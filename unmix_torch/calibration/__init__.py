@@ -1,12 +1,10 @@
 """Estimates what is unknown about the instrument from the photons themselves."""
 
-from typing import Any
-
 import torch
 
 from unmix_torch.calibration._checks import check_count_rate, check_flatness
 from unmix_torch.calibration._timing import FALLBACK_WIDTHS_IN_GATE as FALLBACK_WIDTHS_IN_GATE
-from unmix_torch.calibration._timing import with_timing
+from unmix_torch.calibration._timing import with_fields, with_timing
 from unmix_torch.calibration.background import estimate_background, estimate_parts, split_off_signal, unevenness
 from unmix_torch.calibration.gate import estimate_gate
 from unmix_torch.calibration.hot_pixels import find_hot_pixels
@@ -72,24 +70,20 @@ def _mistook_a_layer(capture: Capture, surfaces: int) -> bool:
     return surfaces > 1 and "echo" in capture.estimated
 
 
-def _with_fields(capture: Capture, **fields: Any) -> Capture:
-    return capture.changed(instrument=capture.instrument.changed(**fields))
-
-
 def _without_estimates(capture: Capture) -> Capture:
     """Forget what may have taken a layer for an echo."""
     forgotten = {field: None for key, field in RESTS_ON_SHAPE.items() if key in capture.estimated}
     kept = tuple(key for key in capture.estimated if key in ("gate", "mask"))
-    return _with_fields(capture, **forgotten).changed(estimated=kept)
+    return with_fields(capture, **forgotten).changed(estimated=kept)
 
 
 def _with_background(capture: Capture, check: bool) -> Capture:
     if parts := estimate_parts(capture):
-        return _with_fields(capture, background=parts[0], flat_share=parts[1])
+        return with_fields(capture, background=parts[0], flat_share=parts[1])
     ambient = split_off_signal(capture)
     if check:
         check_flatness(unevenness(ambient, capture.photons))
-    return _with_fields(capture, background=estimate_background(ambient, capture.instrument.dark_rate))
+    return with_fields(capture, background=estimate_background(ambient, capture.instrument.dark_rate))
 
 
 def _with_pulse_shape(capture: Capture) -> Capture:
@@ -101,4 +95,4 @@ def _with_pulse_shape(capture: Capture) -> Capture:
             "Too few pixels have a clear return to show the pulse's shape, so it is taken as Gaussian. "
             "Record a bright, flat target, and run `unmix calibrate` on it."
         )
-    return _with_fields(capture, pulse=pulse) if pulse else capture
+    return with_fields(capture, pulse=pulse) if pulse else capture

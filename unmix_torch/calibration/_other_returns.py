@@ -19,7 +19,7 @@ LEAST_SHARE, FEWEST_PIXELS = 0.1, 2.5  # from which that matters
 LEVEL_TRUST = 50  # photons' worth; a pixel's background is known to about 15%
 BUMP_WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # bins
 LEAST_LIGHT, NEGLIGIBLE = 0.15, 0.01  # a bump matters from these shares of the signal and of all photons
-UNSEARCHED_SHARE = 0.2  # of the valid pixels that are wrong, in random captures that are too faint to be searched
+UNSEARCHED_SHARE = 0.2  # of the valid pixels; in random captures too faint to be searched, about so many are wrong
 
 
 class OtherReturns(NamedTuple):

@@ -32,7 +32,7 @@ def with_timing(capture: Capture, *, echoes: bool, may_widen_gate: bool) -> Capt
     probe = _first_fit(blank, width)
     if not given.pulse and given.tick_widths is None and isinstance(probe.instrument.tick_widths, TimeProfile):
         width = estimate_pulse_width(probe)  # uneven ticks make a narrow bump of their own
-        probe = _with(probe, pulse=_gaussian(probe, width))
+        probe = with_fields(probe, pulse=_gaussian(probe, width))
     has_echo = False
     if capture.photons:
         probe, width, has_echo = _after_contest(blank, probe, width, echoes)
@@ -40,7 +40,7 @@ def with_timing(capture: Capture, *, echoes: bool, may_widen_gate: bool) -> Capt
     if not given.pulse:
         if width and isinstance(probe.instrument.background_shape, TimeProfile):  # it had a part in the estimate
             width = refine_pulse_width(probe, width)
-        probe = _with(probe, pulse=(pulse := _gaussian(probe, width)))
+        probe = with_fields(probe, pulse=(pulse := _gaussian(probe, width)))
         if width is None:
             warn(
                 f"The photons show no pulse, so its width is a guess ({pulse.sigma * 1e12:.4g} ps). "
@@ -49,7 +49,7 @@ def with_timing(capture: Capture, *, echoes: bool, may_widen_gate: bool) -> Capt
     capture = capture.changed(instrument=probe.instrument, estimated=capture.estimated + ("echo",) * has_echo)
     # Under a pulse that spans several steps, the comb averages out.
     if teeth is not None and given.tick_widths is None and _comb.step_of(teeth) > capture.pulse.sigma / 2:
-        capture = _with(capture, tick_widths=_comb.as_widths(capture, teeth))
+        capture = with_fields(capture, tick_widths=_comb.as_widths(capture, teeth))
     return capture
 
 
@@ -68,30 +68,31 @@ def _after_contest(
         verdict = search_pulse(first) if width is None else contest_hump(first, peaks, may_shape)
     if verdict:  # the first fit again, under the winning pulse
         if isinstance(first.instrument.tick_widths, TimeProfile):  # a wider pulse would hide them
-            blank = _with(blank, tick_widths=first.instrument.tick_widths)
+            blank = with_fields(blank, tick_widths=first.instrument.tick_widths)
         first, width = _first_fit(blank, verdict.width), verdict.width
         peaks = shared_peaks(first)
     if may_shape and (width or not fits_width):
         verdict = contest_background(first, peaks if echoes else [], bool(verdict and verdict.shape), fits_width)
     if not (may_shape and verdict):
         return first, width, False
-    return _with(first, background_shape=verdict.shape or "flat"), verdict.width or width, verdict.has_echo
+    return with_fields(first, background_shape=verdict.shape or "flat"), verdict.width or width, verdict.has_echo
 
 
 def _first_fit(capture: Capture, width: float | None) -> Capture:
     """With a pulse of `width` ticks unless one is given, and with the profiles that tiles of pixels then show."""
     given = capture.instrument
-    capture = _with(capture, pulse=given.pulse or _gaussian(capture, width))
+    capture = with_fields(capture, pulse=given.pulse or _gaussian(capture, width))
     if given.background_shape is not None and given.tick_widths is not None:
         return capture
     found = estimate_profiles(capture)
     shape, widths = given.background_shape or found.shape or "flat", given.tick_widths or found.widths or "even"
-    return _with(capture, background_shape=shape, tick_widths=widths)
+    return with_fields(capture, background_shape=shape, tick_widths=widths)
 
 
 def _gaussian(capture: Capture, width: float | None) -> GaussianPulse:
     return GaussianPulse((width or max(capture.span / FALLBACK_WIDTHS_IN_GATE, 0.5)) * capture.instrument.bin_width)
 
 
-def _with(capture: Capture, **fields: Any) -> Capture:
+def with_fields(capture: Capture, **fields: Any) -> Capture:
+    """With these fields of its instrument changed. Unlike `Capture.with_instrument`, it goes through no photons."""
     return capture.changed(instrument=capture.instrument.changed(**fields))

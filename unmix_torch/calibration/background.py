@@ -236,7 +236,7 @@ def _stands_out(cube: NDArray[np.float32], expected: NDArray[np.float32]) -> NDA
 
     # The median of the fuller bins: the others may hold no photon at all.
     typical = expected.mean((0, 1))
-    fuller = typical >= min(np.median(typical), typical.mean()) / 2
+    fuller = typical >= typical.mean() / 2
     ratios = np.sort(cube[..., fuller] / expected[..., fuller])
     rest = ~above(ratios[..., ratios.shape[2] // 2, None] * expected + 1)
     return above((cube * rest).sum(2, keepdims=True) / ((rest * expected).sum(2, keepdims=True) + 1e-30) * expected)

@@ -38,6 +38,7 @@ MOST_DEPLETION = 0.25  # of the background after a return
 MOST_STEP = 0.4  # the same where the background has a shape, whose trend is known only roughly
 STEP_SIGMAS = 3.0, 1.5  # standard errors of a step: from the trend before it, and from the noisier one after it
 EARLY_PARTS = 4  # of the time before the returns; the emptiest is the background, as others may hold a nearer surface
+MOST_IN_FRONT = 0.5  # of the pixels, whose strongest layer may be flat and in front without a warning
 CHANCE_MISFIT = 6.0  # noise gives a higher `misfit` in one pixel of 2,000
 
 
@@ -97,6 +98,7 @@ def check_fit(capture: Capture, result: Result) -> Result:
     is_faint = _checks.check_evidence(evidence[fitted.valid].numpy())
     others = unsearched(capture.span) if is_faint and not found.others.share else found.others
     check_glare(capture, result)
+    _check_front_layer(capture, fitted)
 
     misfit = misfit * (capture.live & is_visited)
     variance = _variance_of_misfit(capture, misfit, seen.signal) + skew**2 + others.variance(fitted.strongest, evidence)
@@ -117,6 +119,21 @@ def _is_backscatter(capture: Capture, result: Result) -> Tensor:
     """(H, W) returns that overlap the laser's firing, under fog or an echo. There its shape differs most by pixel."""
     is_near = capture.time_at(result.depth) + capture.origin < AT_THE_LIDAR * capture.pulse.sigma
     return is_near & ("background_shape" in capture.estimated)
+
+
+def _check_front_layer(capture: Capture, fitted: Fitted) -> None:
+    """With several layers no echo is left out. Warn if the strongest, which the plain images show, may be one."""
+    if len(fitted.time) == 1 or not fitted.valid.any():
+        return
+    time, reach = fitted.strongest[fitted.valid].median(), OWN_REACH * _unit(capture)
+    is_there = fitted.valid & ((fitted.strongest - time).abs() < reach / 2)
+    has_more_behind = ((fitted.signal > 0) & (fitted.time > time + reach)).any(0)
+    if (is_there & has_more_behind).sum() > MOST_IN_FRONT * capture.live.sum():
+        warn(
+            f"The strongest return of most pixels is at {float(capture.depth_at(time).mean()):.3g} m, before another. "
+            "It is taken for a flat layer, which the plain depth image shows. If it is an echo of the optics, start "
+            "instrument.gate behind it."
+        )
 
 
 def _unit(capture: Capture) -> float:

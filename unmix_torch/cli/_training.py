@@ -19,18 +19,21 @@ from unmix_torch.io import shell
 from unmix_torch.io.atomic import check_replaceable
 from unmix_torch.io.options import instrument_fields
 from unmix_torch.learning import training
+from unmix_torch.learning.losses import DEFAULT_WEIGHTS, LossWeights
 from unmix_torch.learning.module import free_betas
 from unmix_torch.methods.learned import Learned
 from unmix_torch.methods.learned.network import UNet
 from unmix_torch.physics import Instrument
 
-BUILT_HERE = ("output", "method", "captures", "instrument", "trainer", "loss")
+BUILT_HERE = ("output", "method", "captures", "instrument", "trainer", "loss", "loss_weights")
 
 
 def train_keys() -> schemas.Fields:
     """Each argument of the `Trainer` is a key under `trainer`, and null leaves it to `train`."""
     trainer = make_dataclass("trainer", [(name, Any, None) for name in inspect.signature(Trainer).parameters])
     fields = schemas.reader_keywords() | schemas.method_keys() | schemas.keywords(training.train, omit=BUILT_HERE)
+    weights = make_dataclass("loss_weights", [(name, float, value) for name, value in vars(DEFAULT_WEIGHTS).items()])
+    fields |= {"loss_weights": (weights, weights())}
     return fields | {"crop": (Any, None), "loss": (Any, None), "trainer": (trainer, trainer())}
 
 
@@ -50,6 +53,7 @@ def train(job: Job) -> Metrics:
         captures=[read(job, file) for file in job.files],
         instrument=None if job.files else _instrument(job),
         loss=loss,
+        loss_weights=LossWeights(**job.settings["loss_weights"]),
         trainer=trainer,
         **job.options_of(training.train, *BUILT_HERE),
     )

@@ -1,11 +1,13 @@
 """Tuning and training: datasets and a Lightning module for any method, and held-out photons in place of a truth."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from unmix_torch._lazy import lazy_getattr
 
 # Imported on first use, so that tuning and sweeps do not wait for Lightning.
 _HOMES = {
     "Gathered": "datasets",
+    "LossWeights": "losses",
     "RecordedCaptures": "datasets",
     "SimulatedCaptures": "datasets",
     "TrainingModule": "module",
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from unmix_torch.learning.datasets import collate as collate
     from unmix_torch.learning.held_out import held_out_likelihood as held_out_likelihood
     from unmix_torch.learning.held_out import split_photons as split_photons
+    from unmix_torch.learning.losses import LossWeights as LossWeights
     from unmix_torch.learning.losses import held_out_loss as held_out_loss
     from unmix_torch.learning.losses import supervised_loss as supervised_loss
     from unmix_torch.learning.module import TrainingModule as TrainingModule
@@ -32,8 +35,4 @@ if TYPE_CHECKING:
     from unmix_torch.learning.tuning import tune as tune
 else:
     __all__ = list(_HOMES)
-
-    def __getattr__(name: str) -> Any:
-        if name in _HOMES:
-            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    __getattr__ = lazy_getattr(__name__, _HOMES)

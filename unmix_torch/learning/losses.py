@@ -1,7 +1,7 @@
 """What training minimises: the errors against a truth, or minus the likelihood of held-out photons."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +9,51 @@ import torch
 from torch import Tensor
 
 from unmix_torch.capture import Capture
-from unmix_torch.errors import InputError
+from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.held_out import held_out_likelihood
 from unmix_torch.methods.learned.features import pulse_width
 from unmix_torch.photons.likelihood import log_likelihood_ratio
 from unmix_torch.result import Result
 
-__all__ = ["held_out_loss", "supervised_loss"]
+__all__ = ["LossWeights", "held_out_loss", "supervised_loss"]
 
 COVERAGE = 0.954  # of two standard deviations
 DEPTH_FLOOR, SIGNAL_FLOOR = 0.03, 0.02  # pulse widths and photons: smaller errors are not worth a tile's attention
 FINE_ERROR = 1.5  # pulse widths; a larger error is taken for another surface
-# Chosen by short runs of a small network, judged on validation scenes. The first three add up to 1.
-FINE_WEIGHT, MEAN_WEIGHT, RMS_WEIGHT, SIGNAL_WEIGHT, STD_WEIGHT, VOTE_WEIGHT = 0.8, 0.12, 0.08, 0.08, 0.05, 2.0
 QUADRATURE_NODES = 7
+
+
+@dataclass(frozen=True)
+class LossWeights:
+    """The weights of the supervised loss's terms. With e a pixel's absolute depth error in pulse widths, they are
+
+        fine: log mean(min(e, 1.5)), which is about the pixels on the right surface
+        mean: log mean(e)
+        rms: log sqrt(mean(e^2) + rms_floor^2)
+        signal: log rms(signal error)
+        std: a pinball loss, which is least where 2 `depth_std` covers 95.4% of the errors
+        votes: for `Learned`, the `vote_loss`
+
+    In logarithms, a per cent counts alike in a dim and in a bright tile. The defaults suit a run of minutes: the few
+    pixels on a wrong surface rule `mean` and `rms`, and make their gradients noisy. For the least RMSE after a long
+    run, let `rms` lead. A higher `rms_floor` then gives the tiles with large errors the weight that they have in an
+    image's RMSE.
+    """
+
+    fine: float = 0.8
+    mean: float = 0.12
+    rms: float = 0.08
+    rms_floor: float = DEPTH_FLOOR
+    signal: float = 0.08
+    std: float = 0.05
+    votes: float = 2.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            check_number(f"loss_weights.{name}", value, exclusive=name == "rms_floor")
+
+
+DEFAULT_WEIGHTS = LossWeights()
 
 
 class Errors(NamedTuple):
@@ -33,7 +64,7 @@ class Errors(NamedTuple):
         signal: photons.
         depth_std: what the result claims of its depth error, in pulse widths; None if it makes no claim.
         has_depth, has_signal: where the truth is known. Elsewhere the errors are 0.
-        votes: for `Learned`, the `vote_loss` of each image, which is added to the loss.
+        votes: for `Learned`, the `vote_loss` of each image.
     """
 
     depth: Tensor
@@ -60,25 +91,19 @@ class Errors(NamedTuple):
         depth_std = None if result.depth_std is None else result.depth_std / unit
         return cls.between(result.depth / unit, result.signal, depth_std, depth / unit, signal)
 
-    def loss(self) -> Tensor:
-        """(...) the supervised loss of each image. With e the absolute depth error:
-
-            0.8 log mean(min(e, 1.5)) + 0.12 log mean(e) + 0.08 log rms(e) + 0.08 log rms(signal error) + 0.05 pinball
-
-        In logarithms, a per cent counts alike in a dim and in a bright tile. The first term is about the pixels on the
-        right surface. It leads because the few others, which rule the next two, make for a noisy gradient. The
-        pinball loss is least where 2 `depth_std` covers 95.4% of the errors.
-        """
+    def loss(self, weights: LossWeights = DEFAULT_WEIGHTS) -> Tensor:
+        """(...) the supervised loss of each image; `LossWeights` gives its terms."""
         error, has_depth = self.depth.abs(), self.has_depth
         fine = (_mean(error.clamp(max=FINE_ERROR), has_depth) + DEPTH_FLOOR).log()
         mean = (_mean(error, has_depth) + DEPTH_FLOOR).log()
-        rms = (_mean(error.square(), has_depth) + DEPTH_FLOOR**2).log() / 2
+        rms = (_mean(error.square(), has_depth) + weights.rms_floor**2).log() / 2
         signal_rms = (_mean(self.signal.square(), self.has_signal) + SIGNAL_FLOOR**2).log() / 2
-        loss = FINE_WEIGHT * fine + MEAN_WEIGHT * mean + RMS_WEIGHT * rms + SIGNAL_WEIGHT * signal_rms + self.votes
+        loss = weights.fine * fine + weights.mean * mean + weights.rms * rms
+        loss = loss + weights.signal * signal_rms + weights.votes * self.votes
         if self.depth_std is None:
             return loss
         excess = (error.detach().clamp(min=1e-3) / (2 * self.depth_std.clamp(min=1e-6))).log()
-        return loss + STD_WEIGHT * _mean(torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess), has_depth)
+        return loss + weights.std * _mean(torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess), has_depth)
 
     def summary(self) -> dict[str, Tensor]:
         """For the log: means over the images, with depth errors in pulse widths."""
@@ -100,15 +125,15 @@ def true_images(capture: Capture) -> tuple[Tensor, Tensor]:
     return depth.where(truth.known, torch.nan), signal.where(truth.known, torch.nan)
 
 
-def supervised_loss(result: Result, capture: Capture) -> Tensor:
-    """The loss of `result` against the truth of `capture`; see `Errors.loss`."""
-    return Errors.of(result, capture).loss()
+def supervised_loss(result: Result, capture: Capture, weights: LossWeights = DEFAULT_WEIGHTS) -> Tensor:
+    """The loss of `result` against the truth of `capture`; `LossWeights` gives its terms."""
+    return Errors.of(result, capture).loss(weights)
 
 
 def vote_loss(probabilities: Tensor, candidate_errors: Tensor, has_depth: Tensor) -> Tensor:
     """(B, 1) the cross-entropy of the votes of `Learned`, where a candidate counts as right as far as it is near.
 
-        -2 mean log sum_k p_k / (1 + e_k^2 / 2)
+        -mean log sum_k p_k / (1 + e_k^2 / 2)
 
     Unlike that of the depth's error, its gradient is bounded however far the candidates are, so it teaches faster.
 
@@ -116,7 +141,7 @@ def vote_loss(probabilities: Tensor, candidate_errors: Tensor, has_depth: Tensor
         probabilities, candidate_errors: (B, candidates, H, W) p_k, and e_k in pulse widths.
     """
     rightness = (probabilities / (1 + candidate_errors.square() / 2)).sum(1, keepdim=True)
-    return -VOTE_WEIGHT * _mean((rightness + 1e-4).log(), has_depth)  # the floor is for pixels with no right candidate
+    return -_mean((rightness + 1e-4).log(), has_depth)  # the floor is for pixels with no right candidate
 
 
 def held_out_loss(result: Result, held_out: Capture) -> Tensor:

@@ -14,7 +14,7 @@ from unmix_torch.capture import Capture
 from unmix_torch.errors import InputError, check_number
 from unmix_torch.learning.datasets import Example
 from unmix_torch.learning.held_out import Split, held_out_likelihood, split_photons
-from unmix_torch.learning.losses import Errors, at_level, held_out_loss
+from unmix_torch.learning.losses import DEFAULT_WEIGHTS, Errors, LossWeights, at_level, held_out_loss
 from unmix_torch.learning.optimizer import Muon
 from unmix_torch.learning.pool import NetworkExamples, can_pool
 from unmix_torch.methods.base import Method, prepare_capture
@@ -45,6 +45,7 @@ class TrainingModule(LightningModule):
         method: any module that turns a capture into a result. It is trained in place.
         loss: `supervised`, `held_out`, or a function `loss(result, capture)` that gives a number. Its capture is the
             tile with its truth. For a split tile, it is the held-out photons, to whose level the signal is scaled.
+        loss_weights: of the terms of the `supervised` loss.
         learning_rate: of the default optimizer, Muon. It warms up, and falls linearly to zero at the run's end.
         optimizer: in place of that, a function from the parameters to what `configure_optimizers` may return.
         autocast: run the network of cached `NetworkExamples` in bfloat16, where the hardware computes in it.
@@ -58,6 +59,7 @@ class TrainingModule(LightningModule):
         method: nn.Module,
         loss: str | Loss = "supervised",
         *,
+        loss_weights: LossWeights = DEFAULT_WEIGHTS,
         learning_rate: float = LEARNING_RATE,
         optimizer: Callable[[Iterable[nn.Parameter]], Any] | None = None,
         autocast: bool = False,
@@ -78,6 +80,7 @@ class TrainingModule(LightningModule):
             )
         self.method: Any = method
         self.loss, self.learning_rate, self.make_optimizer, self.autocast = loss, learning_rate, optimizer, autocast
+        self.loss_weights = loss_weights
         self.validation_losses: list[Tensor] = []
         self._has_had_gradient = False
 
@@ -118,7 +121,7 @@ class TrainingModule(LightningModule):
         """(B,) the loss of each tile. It also logs their mean."""
         if self.loss == "supervised":
             errors = self._errors(batch)
-            losses, summaries = [each.loss() for each in errors], [each.summary() for each in errors]
+            losses, summaries = [each.loss(self.loss_weights) for each in errors], [each.summary() for each in errors]
             values = {name: torch.stack([summary[name] for summary in summaries]) for name in summaries[0]}
         else:
             examples = [self._example(item, stage) for item in batch]

@@ -23,6 +23,7 @@ from unmix_torch.io.atomic import check_writable
 from unmix_torch.learning.callbacks import AverageWeights, FailIfWorse, KeepBest, fit_std_scale
 from unmix_torch.learning.checkpoints import TensorsOnly, check_resumable
 from unmix_torch.learning.data_modules import PooledData, Sizes, TileData, recorded, simulated, sizes_for
+from unmix_torch.learning.losses import DEFAULT_WEIGHTS, LossWeights
 from unmix_torch.learning.module import Loss, TrainingModule
 from unmix_torch.learning.pool import can_pool
 from unmix_torch.methods.base import Method
@@ -50,6 +51,7 @@ def train(
     method: nn.Module | None = None,
     captures: Sequence[Capture] = (),
     loss: str | Loss | None = None,
+    loss_weights: LossWeights = DEFAULT_WEIGHTS,
     start: str | None = None,
     scenes: Any = None,
     levels: Any = None,
@@ -85,6 +87,7 @@ def train(
         method: by default `Learned`, with an untrained U-Net for simulated scenes and the shipped one for `captures`.
         captures: real captures to adapt to, in place of simulated ones. A quarter of each is set aside to validate.
         loss: as in `TrainingModule`; by default `held_out` for `captures`, and else `supervised`.
+        loss_weights: of the terms of the `supervised` loss.
         start: weights to begin with: `shipped`, or a file.
         scenes, levels, protocol, instrument, hard_share: as in `SimulatedCaptures`. Some scenes are set aside.
         tiles, validation_tiles: how many captures of `tile_size` pixels square an epoch has.
@@ -117,7 +120,10 @@ def train(
     sizes = sizes_for(method, given, is_pooled=is_pooled, is_adapting=bool(captures))
     options = {"accelerator": accelerator, "devices": devices, "strategy": strategy, "precision": precision}
     options |= {"max_epochs": sizes.epochs, **(trainer or {})}
-    module = TrainingModule(method, loss, learning_rate=sizes.learning_rate, autocast=options["precision"] == "auto")
+    autocast = options["precision"] == "auto"
+    module = TrainingModule(
+        method, loss, loss_weights=loss_weights, learning_rate=sizes.learning_rate, autocast=autocast
+    )
 
     folder = Path(output).expanduser()
     checkpoint = folder / "last.ckpt" if resume is True else Path(str(resume)).expanduser() if resume else None
