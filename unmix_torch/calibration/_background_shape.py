@@ -64,12 +64,12 @@ def afterpulse_shape(rate: Floats, peak: int, sigma: float) -> Floats | None:
     floor = max(float(np.quantile(rate, 0.25)), rate.mean() / 1000)
     is_behind = bins > peak + PEAK_BASE * sigma
     excess, fits = (rate - floor) * is_behind, []
+    if excess.sum() > MOST_AFTERPULSES * (rate - floor)[abs(bins - peak) <= PEAK_BASE * sigma].sum():
+        return None
     for decay in AFTERPULSE_DECAYS * sigma:
         lag = np.arange(-(reach := min(math.ceil(5 * decay), len(rate))), reach + 1)
         kernel = gaussian_filter1d(np.exp(-abs(lag) / decay) * (lag >= 0), sigma, mode="constant")
         overlap = correlate1d(excess, kernel, mode="constant").clip(min=0) * is_behind
         onset, height = overlap.argmax(), overlap.max() / (kernel @ kernel)
         fits.append((height * overlap.max(), height * np.interp(bins - onset, lag, kernel, left=0, right=0)))
-    afterpulses = max(fits, key=lambda fit: fit[0])[1]
-    returned = (rate - floor)[abs(bins - peak) <= PEAK_BASE * sigma].sum()
-    return floor + afterpulses if afterpulses.sum() < MOST_AFTERPULSES * returned else None
+    return floor + max(fits, key=lambda fit: fit[0])[1]
