@@ -142,7 +142,7 @@ def test_one_pixel_under_strong_light_shows_its_pulse():
 def test_a_faint_wire_without_background_is_signal():
     wire = patch(7, slice(None))
     result = run(returns(WALL, 4 * wire), 0)
-    assert is_right(result, WALL)[wire > 0].mean() > 0.7
+    assert is_right(result, WALL)[wire > 0].mean() > 0.7 and not result.warnings
 
 
 @pytest.mark.parametrize(

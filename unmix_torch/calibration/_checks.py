@@ -28,6 +28,7 @@ FEWEST_IN_BLOCK = 24  # photons, from which their scatter is about chi-square
 
 # Nats, of all valid pixels and of the clearest fifth. Under both, the images of random captures are often wrong.
 LEAST_EVIDENCE, CLEAR_PIXEL = 400, 12
+MOST_IN_LONE_TARGET = 0.2  # of the pixels
 
 
 def check_count_rate(capture: Capture) -> bool:
@@ -92,13 +93,15 @@ def check_scatter(capture: Capture) -> bool:
     return True
 
 
-def check_evidence(nats: Floats) -> bool:
+def check_evidence(nats: Floats, pixels: int) -> bool:
     """Is the image both faint and small? It then rests on what few neighbours share, and no test here has power.
 
     Args:
         nats: (valid pixels,) the log-likelihood ratio of each one's return against background.
+        pixels: of the whole image. A lone target in empty sky has no other surface to be mistaken for.
     """
-    is_weak = len(nats) > 2 and nats.sum() < LEAST_EVIDENCE and np.quantile(nats, 0.8) < CLEAR_PIXEL
+    is_lone_target = len(nats) < max(MOST_IN_LONE_TARGET * pixels, 3)
+    is_weak = not is_lone_target and nats.sum() < LEAST_EVIDENCE and np.quantile(nats, 0.8) < CLEAR_PIXEL
     if is_weak:
         warn(
             "The returns are too faint to be clear in single pixels, and too few to check each other, so many valid "

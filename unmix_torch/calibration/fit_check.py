@@ -95,7 +95,7 @@ def check_fit(capture: Capture, result: Result) -> Result:
         time = capture.model.axis.unwrap(fitted.strongest) / _unit(capture)
         scatter = max(scatter, _skew.scatter_of_image(time.numpy(), is_clear.numpy()) * _unit(capture))
     skew = _skew.check_skew(scatter * capture.instrument.bin_width) / capture.instrument.bin_width
-    is_faint = _checks.check_evidence(evidence[fitted.valid].numpy())
+    is_faint = _checks.check_evidence(evidence[fitted.valid].numpy(), int((capture.live & is_visited).sum()))
     others = unsearched(capture.span) if is_faint and not found.others.share else found.others
     check_glare(capture, result)
     _check_front_layer(capture, fitted)
