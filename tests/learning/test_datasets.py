@@ -18,7 +18,7 @@ from unmix_torch.learning import (
     held_out_loss,
     supervised_loss,
 )
-from unmix_torch.learning.losses import Errors
+from unmix_torch.learning.losses import Errors, LossWeights
 from unmix_torch.learning.pool import NetworkExamples, network_example
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -123,3 +123,12 @@ def test_the_held_out_loss_leads_depth_std_towards_the_errors_that_there_are(fac
     std = torch.tensor(factor * 0.003 * stats.t.ppf(0.977, 2) / 2, dtype=torch.float32, requires_grad=True)
     loss = held_out_loss(ut.Result(depth, signal, signal, signal > 0, std.expand(48, 48)), capture)
     assert (torch.autograd.grad(loss, std)[0] < 0) == should_widen
+
+
+def test_the_loss_weights_choose_between_the_median_and_the_mean():
+    truth, guesses = torch.tensor([[0.0, 0.0, 0.0, 8.0]]), torch.linspace(-1, 4, 51)
+    errors = [Errors.between(guess + 0 * truth, truth, None, truth, truth) for guess in guesses]
+    for weights, best in (LossWeights(fine=0, rms=0), 0), (LossWeights(fine=0, mean=0, rms_floor=1), 2):
+        assert guesses[torch.stack([each.loss(weights) for each in errors]).argmin()] == pytest.approx(best, abs=1e-5)
+    with pytest.raises(ut.InputError, match=r"loss_weights\.rms"):
+        LossWeights(rms=-1)
