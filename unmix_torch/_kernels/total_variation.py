@@ -59,9 +59,10 @@ def _steps_in_place(
     """
     shape, width, size = image.shape, image.shape[-1], math.prod(image.shape)
     memory = image.new_zeros(4, width + size + width)
+    strides = [math.prod(shape[dim + 1 :]) for dim in range(len(shape))]
 
     def shifted(plane: int, by: int) -> Tensor:
-        return memory[plane, width + by : width + by + size].view(shape)
+        return memory.as_strided(shape, strides, plane * memory.shape[1] + width + by)
 
     def with_next_pixels(plane: int) -> tuple[Tensor, Tensor]:
         """An image, and (2, ...) the pixels to the right and below."""
