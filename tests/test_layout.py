@@ -9,7 +9,7 @@ import unmix_torch as ut
 
 # A part imports only from those before it.
 DATA_TYPES = ["capture", "result"]
-SHARED = ["errors", "stages", "devices", "_kernels"]
+SHARED = ["errors", "stages", "devices", "_kernels", "_lazy"]
 ORDER = [SHARED, ["physics"], DATA_TYPES, ["_capture_batch"], ["photons"], ["optim"], ["io"]]
 ORDER += [["simulation", "calibration"], ["methods"], ["learning"], ["report"], ["movie"], ["cli"]]
 RANK = {part: rank for rank, parts in enumerate(ORDER) for part in parts}

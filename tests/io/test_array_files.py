@@ -11,6 +11,7 @@ import torch
 
 from unmix_torch import InputError
 from unmix_torch.io import load, stored
+from unmix_torch.io.readers import npz
 
 
 def write_hdf5(path, **arrays):
@@ -184,3 +185,11 @@ def test_a_file_that_is_open_elsewhere_in_the_program(photons, tmp_path):
     write_hdf5(tmp_path / "a.h5", hist=photons.cube)
     with h5py.File(tmp_path / "a.h5"):
         photons.check(load(tmp_path / "a.h5", bin_width="8ps"))
+
+
+def test_slices_of_several_arrays_of_one_archive_are_read_in_any_order(tmp_path):
+    arrays = {name: np.arange(30_000).reshape(10, -1) * factor for factor, name in enumerate("abc", 1)}
+    np.savez(tmp_path / "three.npz", **arrays)
+    with npz.open_variables(tmp_path / "three.npz") as variables:
+        for row, name in zip([2, 5, 1, 7, 8, 0], "abcabc", strict=True):
+            np.testing.assert_array_equal(variables[name].fetch(slice(row, row + 1))[0], arrays[name][row])
