@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unmix_torch._kernels.bands import Images, in_bands
 from unmix_torch._kernels.photon_store import SparseHistograms
-from unmix_torch._kernels.ragged import merge_runs, pick
+from unmix_torch._kernels.ragged import merge_runs, pick, true_indices
 
 INTERVAL_COST = 24  # tensor elements that the search holds for each interval
 
@@ -98,7 +97,7 @@ def best_windows(
     def search(rows: slice, entries: slice) -> None:
         ticks = photons.ticks[entries]
         extent = ticks[fewest - 1 :] - ticks[: max(len(ticks) - fewest + 1, 0)]
-        entry = _true_indices(extent.clamp(0, width - 1) == extent)
+        entry = true_indices(extent.clamp(0, width - 1) == extent)
         opens_pixel = torch.zeros(len(ticks) + 1, dtype=torch.bool, device=ticks.device)
         opens_pixel[photons.starts[rows.start * columns : rows.stop * columns] - entries.start] = True
         run, nothing = pick(ticks, entry) // stride, entry.new_full((1,), -2)
@@ -109,7 +108,7 @@ def best_windows(
         count = (photons.photons_before_entry(stop) - photons.photons_before_entry(entry)).float()
         merits = merit(pixel, start, count)
         best.scatter_reduce_(0, pixel, merits, "amax")
-        winner = _true_indices(merits == pick(best, pixel))
+        winner = true_indices(merits == pick(best, pixel))
         centre = (pick(start, winner) + pick(photons.ticks, pick(stop, winner) - 1)) / 2
         pixel = pick(pixel, winner)
         middle.scatter_reduce_(0, pixel, centre, "amin", include_self=False)
@@ -131,7 +130,7 @@ def selected_entries(
     """
 
     def select(rows: slice, entries: slice) -> NearbyPhotons:
-        kept = _true_indices(keep(photons.ticks[entries], rows))
+        kept = true_indices(keep(photons.ticks[entries], rows))
         lengths = photons.lengths_of(kept, rows, entries)
         pixel = torch.repeat_interleave(lengths.int(), output_size=len(kept)) + rows.start * photons.lengths.shape[1]
         tick, count = pick(photons.ticks[entries], kept), photons.weights(kept + entries.start)
@@ -140,8 +139,3 @@ def selected_entries(
         return NearbyPhotons(pixel, tick.float(), count)
 
     return NearbyPhotons(*(torch.cat(column) for column in zip(*photons.map_bands(select), strict=True)))
-
-
-def _true_indices(flags: Tensor) -> Tensor:
-    """`flags.nonzero()[:, 0]`. On a CPU, NumPy's is four times as fast."""
-    return torch.from_numpy(np.flatnonzero(flags.numpy())) if flags.device.type == "cpu" else flags.nonzero()[:, 0]

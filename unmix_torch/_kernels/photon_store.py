@@ -3,6 +3,7 @@
 Plain twin: a sorted list of ticks for each pixel.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,7 @@ from unmix_torch.errors import InputError
 CPU = torch.device("cpu")
 EVENTS_AT_ONCE = 1 << 18
 MOST_DENSE = 1 << 25  # values in a table of all pixels by all ticks
+DENSE_FROM = 8  # questions a pixel, from which making that table costs less than searching
 MOST_SINGLE_PHOTONS = 1_000_000_000  # 4 GB of ticks
 BISECTION_COST = 64  # about the ticks of a pixel, which should stay in the cache from one step to the next
 
@@ -201,7 +203,9 @@ class SparseHistograms:
 
     def photons_before_tick(self, pixel: Tensor, tick: Tensor) -> Tensor:
         """The photons of each flat `pixel` that precede its whole `tick`, as float32. The two broadcast."""
-        if (dense := self._dense) is not None:
+        questions = math.prod(np.broadcast_shapes(pixel.shape, tick.shape))
+        pays = questions >= DENSE_FROM * self.lengths.numel() or "_dense" in vars(self)
+        if pays and (dense := self._dense) is not None:
             first, table = dense
             return pick(table, pixel * table.shape[1] + (tick - first).clamp(0, table.shape[1] - 1))
         return (

@@ -92,8 +92,17 @@ def interpolate(table: Tensor, position: Tensor) -> Tensor:
 
 def merge_runs(row: Tensor, tick: Tensor, count: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
     """Join consecutive entries of an int64 `row` that share a run of `width` ticks: their row, mean tick and count."""
-    is_last = torch.ones_like(row, dtype=torch.bool)
-    is_last[:-1] = (row.diff() != 0) | ((tick // width).diff() != 0)
-    ends, whole = is_last.nonzero()[:, 0], count.long()
-    count, total = (pick(terms.cumsum(0), ends).diff(prepend=ends.new_zeros(1)) for terms in (whole, whole * tick))
-    return pick(row, ends), total / count, count.float()
+    run, is_last = tick if width == 1 else tick // width, torch.ones_like(row, dtype=torch.bool)
+    is_last[:-1] = row.diff().bool() | run.diff().bool()
+    ends, whole = true_indices(is_last), count.long()
+
+    def total(terms: Tensor) -> Tensor:
+        return pick(terms.cumsum(0), ends).diff(prepend=ends.new_zeros(1))
+
+    count = total(whole)
+    return pick(row, ends), pick(tick, ends).float() if width == 1 else total(whole * tick) / count, count.float()
+
+
+def true_indices(flags: Tensor) -> Tensor:
+    """`flags.nonzero()[:, 0]`. On a CPU, NumPy's is four times as fast."""
+    return torch.from_numpy(np.flatnonzero(flags.numpy())) if flags.device.type == "cpu" else flags.nonzero()[:, 0]

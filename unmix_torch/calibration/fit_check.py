@@ -338,9 +338,9 @@ def _other_returns(capture: Capture, fitted: Fitted, trail: float) -> OtherRetur
         return NONE_FOUND
     order = torch.randperm(len(valid), generator=torch.Generator().manual_seed(0), device="cpu")
     pixels = valid[order[:SEARCH_PIXELS]][None]
-    sample, some, edges = capture.of_pixels(pixels), fitted.of_pixels(pixels), _gate_edges(capture, width)
-    seen = sample.tally.photons_before_tick(sample.model.pixels, edges).diff(dim=0)
-    background = sample.model.background_before(edges.expand(-1, *sample.shape)).diff(dim=0).clamp(min=0)
+    some, edges = fitted.of_pixels(pixels), _gate_edges(capture, width)
+    seen = capture.tally.photons_before_tick(pixels, edges).diff(dim=0)
+    background = capture.model.expected_background(pixels, edges[:-1], edges[1:]).clamp(min=0)
     is_free, signal = _is_free(capture, edges, some, trail), some.signal.amax(0)
     tables = (each.squeeze(-2).numpy() for each in (seen, background, is_free, signal))
     return find_other_returns(*tables, edges.flatten().numpy())

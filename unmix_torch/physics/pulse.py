@@ -18,7 +18,7 @@ from unmix_torch._kernels.ragged import interpolate
 from unmix_torch.errors import InputError, check_number, plain
 
 TICK_VARIANCE = 1 / 12  # of the rounding to a tick
-SMOOTH_SIGMA = 1.5  # ticks; from here on, a Gaussian integrated over the tick is a wider one to 0.1% of its peak
+SMOOTH_SIGMA = 1.0  # ticks; from here on, a Gaussian integrated over the tick is a wider one to 0.1% of its peak
 SMOOTHING = 0.2  # pulse widths over which a measured pulse is smoothed before its slope is taken
 SPLINE_REACH = 10  # samples; the influence of one on a cubic spline falls by 3.7 with each
 
