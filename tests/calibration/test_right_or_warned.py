@@ -358,7 +358,7 @@ def test_the_share_of_pixels_with_another_return(share, least):
     other[60, : round(200 * share)] = 20
     seen = np.random.default_rng(0).poisson(background + other)
     # The other pixels cannot rule out the weaker of the two strengths, which doubles the share at most.
-    found = find_other_returns(seen, background, background > 0, np.full(200, 20.0), np.arange(101))
+    found = find_other_returns(np.arange(101), seen, background, background > 0, np.full(200, 20.0))
     assert least <= found.share <= 2 * least
     assert not least or found.time == pytest.approx(60, abs=5)
 

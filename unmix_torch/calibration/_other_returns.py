@@ -51,7 +51,7 @@ def unsearched(span: int) -> OtherReturns:
     return OtherReturns(UNSEARCHED_SHARE, span / 2, span / math.sqrt(12))
 
 
-def find_other_returns(seen: Floats, background: Floats, is_free: Flags, signal: Floats, edges: Floats) -> OtherReturns:
+def find_other_returns(edges: Floats, seen: Floats, background: Floats, is_free: Flags, signal: Floats) -> OtherReturns:
     """The returns that some pixels hold apart from the fitted ones; none unless they are certain and matter.
 
     For each strength and share, the Bayes factor against the fit is
@@ -59,10 +59,10 @@ def find_other_returns(seen: Floats, background: Floats, is_free: Flags, signal:
         product over the pixels of (1 - share + share * mean over the times of exp(L(time, strength * signal)))
 
     Args:
+        edges: (bins + 1,) in ticks.
         seen, background, is_free: (bins, pixels) photons, the fitted background, and the bins without a fitted return.
             Two bins hold a return.
         signal: (pixels,) the fitted signal.
-        edges: (bins + 1,) in ticks.
     """
     level = ((seen * is_free).sum(0) + LEVEL_TRUST) / ((background * is_free).sum(0) + LEVEL_TRUST)
     seen, is_free = (seen[1:] + seen[:-1]).astype(np.float32), is_free[1:] & is_free[:-1]

@@ -343,4 +343,4 @@ def _other_returns(capture: Capture, fitted: Fitted, trail: float) -> OtherRetur
     background = capture.model.expected_background(pixels, edges[:-1], edges[1:]).clamp(min=0)
     is_free, signal = _is_free(capture, edges, some, trail), some.signal.amax(0)
     tables = (each.squeeze(-2).numpy() for each in (seen, background, is_free, signal))
-    return find_other_returns(*tables, edges.flatten().numpy())
+    return find_other_returns(edges.flatten().numpy(), *tables)

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass, replace
-from functools import lru_cache
 from numbers import Real
 from typing import Any, Self, TypeVar, overload
 
@@ -207,7 +206,7 @@ def describe(part: nn.Module) -> dict[str, Any]:
 def _arguments(part: nn.Module) -> dict[str, Any]:
     """The constructor's arguments that `part` keeps under their own names, as plain values."""
     settings: dict[str, Any] = {}
-    for name in _argument_names(type(part)):
+    for name in inspect.signature(type(part)).parameters:
         value = getattr(part, f"{name}_", getattr(part, name, ...))  # see `EstimateArgument`
         if isinstance(value, nn.Module):
             settings[name] = describe(value)
@@ -216,8 +215,3 @@ def _arguments(part: nn.Module) -> dict[str, Any]:
         elif value is None or isinstance(value, int | float | str):
             settings[name] = value
     return settings
-
-
-@lru_cache(maxsize=64)
-def _argument_names(kind: type) -> tuple[str, ...]:
-    return tuple(inspect.signature(kind).parameters)
