@@ -94,3 +94,13 @@ def test_a_retroreflector_has_no_halo(wall):
     capture = ut.simulate(scene, signal=wall * float(intensity.mean()), background=10, bin_width=80e-12)
     signal = ut.Learned()(capture).signal
     assert float(signal[intensity == 1].mean()) == pytest.approx(wall, rel=0.15)
+
+
+def test_its_depth_std_covers_foliage_that_returned_no_photon():
+    generator = torch.Generator().manual_seed(0)
+    is_leaf, leaves = torch.rand(2, 32, 32, generator=generator)
+    scene = ut.Scene(torch.where(is_leaf < 0.6, 3 + 4 * leaves, 9.0), torch.ones(32, 32))
+    capture = ut.simulate(scene, signal=3, background=10)
+    result = ut.Learned()(capture)
+    is_off = (result.depth - scene.depth).abs() > (3 * result.depth_std).clamp(min=0.06)
+    assert is_off[result.valid].float().mean() < 0.1  # beyond that, an image counts as wrong

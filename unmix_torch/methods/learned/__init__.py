@@ -32,12 +32,15 @@ class NetworkEvidence(NamedTuple):
         time: `Soft`'s depth, in ticks.
         valid: `Soft`'s validity.
         recorded_share: the share of the signal that the detector was ready for.
+        least_std: in ticks, the standard deviation of `Soft` where a pixel may be lone and have returned no photon;
+            elsewhere 0. That doubt rests on the share of lone pixels in the whole image, which a network does not see.
     """
 
     first: FirstEstimate
     time: Tensor
     valid: Tensor
     recorded_share: Tensor
+    least_std: Tensor
 
     def to(self, device: torch.device | str) -> "NetworkEvidence":
         return moved(self, device)
@@ -46,7 +49,7 @@ class NetworkEvidence(NamedTuple):
         """The evidence of one capture of a batch."""
         part = slice(index, index + 1)
         first = FirstEstimate(*(images[part] for images in self.first))
-        return NetworkEvidence(first, self.time[part], self.valid[part], self.recorded_share[part])
+        return NetworkEvidence(first, *(images[part] for images in self[1:]))
 
 
 class Learned(Method):
@@ -104,8 +107,12 @@ class Learned(Method):
             first = self.soft.fit(capture, evidence)
             stages.begin("network", 0.95)
             share = recorded_share(capture, first) * torch.ones_like(first.signal)
-            images = (each.view(-1, 1, *capture.shape) for each in (capture.time_at(first.depth), first.valid, share))
-            return NetworkEvidence(first_estimate(capture, first, evidence.surfaces[0].rivals), *images)
+            (surface,) = evidence.surfaces
+            assert first.depth_std is not None
+            least_std = first.depth_std * (surface.unseen_variance > 0) / capture.metres_per_tick
+            images = capture.time_at(first.depth), first.valid, share, least_std
+            stacks = (image.view(-1, 1, *capture.shape) for image in images)
+            return NetworkEvidence(first_estimate(capture, first, surface.rivals), *stacks)
 
     def fit(self, capture: Capture, evidence: NetworkEvidence) -> Result:
         """Run the network, and apply its output."""
@@ -158,9 +165,10 @@ class Learned(Method):
 
 
 def _result(capture: Capture, evidence: NetworkEvidence, refined: Refined) -> Result:
-    images = evidence.time, evidence.valid, evidence.recorded_share, refined.shift, refined.signal, refined.depth_std
-    first_time, valid, share, shift, signal, depth_std = (image.reshape(capture.counts.shape) for image in images)
+    first_time, valid, share, least_std = (image.reshape(capture.counts.shape) for image in evidence[1:])
+    shift, signal, depth_std = (image.reshape(capture.counts.shape) for image in refined[:3])
     sigma = capture.pulse.sigma
     time = capture.model.axis.into_gate(first_time + shift * sigma)
-    result = make_result(capture.without_footprint(), time, signal / share, valid, time_std=depth_std * sigma)
+    time_std = torch.maximum(depth_std * sigma, least_std)
+    result = make_result(capture.without_footprint(), time, signal / share, valid, time_std=time_std)
     return invert_footprint(capture, result)
