@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from unmix_torch._kernels.bands import Outcome, in_bands, map_bands
 from unmix_torch._kernels.histograms import histograms_by_group
-from unmix_torch._kernels.ragged import PAD, chunk_budget, chunks_by_size, pick, ragged_range
+from unmix_torch._kernels.ragged import PAD, chunk_budget, chunks_by_size, pick, ragged_range, true_indices
 from unmix_torch._kernels.threads import map_batches
 from unmix_torch.errors import InputError
 
@@ -97,7 +97,7 @@ class SparseHistograms:
         """The entries where `keep` (entries,) is true."""
 
         def select_band(rows: slice, entries: slice) -> list[Tensor]:
-            kept = keep[entries].nonzero()[:, 0]
+            kept = true_indices(keep[entries])
             columns = (self.ticks,) if self.repeats is None else (self.ticks, self.repeats)
             return [self.lengths_of(kept, rows, entries), *(column[entries][kept] for column in columns)]
 

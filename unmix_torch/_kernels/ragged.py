@@ -92,7 +92,8 @@ def interpolate(table: Tensor, position: Tensor) -> Tensor:
 
 def merge_runs(row: Tensor, tick: Tensor, count: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
     """Join consecutive entries of an int64 `row` that share a run of `width` ticks: their row, mean tick and count."""
-    run, is_last = tick if width == 1 else tick // width, torch.ones_like(row, dtype=torch.bool)
+    run = tick if width == 1 else tick // width
+    is_last = torch.ones_like(row, dtype=torch.bool)
     is_last[:-1] = row.diff().bool() | run.diff().bool()
     ends, whole = true_indices(is_last), count.long()
 
@@ -100,7 +101,8 @@ def merge_runs(row: Tensor, tick: Tensor, count: Tensor, width: int) -> tuple[Te
         return pick(terms.cumsum(0), ends).diff(prepend=ends.new_zeros(1))
 
     count = total(whole)
-    return pick(row, ends), pick(tick, ends).float() if width == 1 else total(whole * tick) / count, count.float()
+    mean_tick = pick(tick, ends).float() if width == 1 else total(whole * tick) / count
+    return pick(row, ends), mean_tick, count.float()
 
 
 def true_indices(flags: Tensor) -> Tensor:

@@ -237,7 +237,8 @@ def contest_background(
         if not len(echo.times) or np.median(echo.times) < top + BEHIND * first.sigma:
             continue  # nothing lies before the optics
         if contest.has_returns(echo) and contest.beats(echo, holder):
-            holder = holder if _has_afterpulses(contest, echo) else echo
+            if not _has_afterpulses(contest, echo):
+                holder = echo
         elif holder.rival.echo is None and _warns_of_lobes(contest, holder, echo):
             break
 

@@ -92,7 +92,7 @@ def find_unexplained_light(seen: Floats, expected: Floats, signal: float, edges:
     """Returns too faint to be found in single pixels, by their bump in the histogram of all; none unless that matters.
 
     A bump is a run of bins whose rate, relative to the fit, is certainly above that of the time before it and of the
-    time after it (a scan statistic, Kulldorff 1997). A background that merely slopes has none.
+    time after it (a scan statistic). A background that merely slopes has none.
 
     Args:
         seen, expected: (bins,) photons away from the fitted returns, summed over the pixels.

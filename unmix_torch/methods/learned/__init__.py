@@ -165,8 +165,10 @@ class Learned(Method):
 
 
 def _result(capture: Capture, evidence: NetworkEvidence, refined: Refined) -> Result:
-    first_time, valid, share, least_std = (image.reshape(capture.counts.shape) for image in evidence[1:])
-    shift, signal, depth_std = (image.reshape(capture.counts.shape) for image in refined[:3])
+    before = evidence.time, evidence.valid, evidence.recorded_share, evidence.least_std
+    first_time, valid, share, least_std = (image.reshape(capture.counts.shape) for image in before)
+    after = refined.shift, refined.signal, refined.depth_std
+    shift, signal, depth_std = (image.reshape(capture.counts.shape) for image in after)
     sigma = capture.pulse.sigma
     time = capture.model.axis.into_gate(first_time + shift * sigma)
     time_std = torch.maximum(depth_std * sigma, least_std)
